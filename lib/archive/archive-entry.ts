@@ -1,0 +1,76 @@
+import type { FileBody, FileMetadata, FilesystemContract } from '../disk/filesystem.contract.js';
+
+/** What every kind of entry may set. On a folder entry, it applies to each file. */
+export interface EntryAttributes {
+  /** Defaults to the file's modification time, or else to now. */
+  date?: Date | string | number;
+  /** Unix permission bits. Defaults to a local file's own, or else to 0o644 (0o755 for a folder). */
+  mode?: number;
+  /** Zip only. */
+  comment?: string;
+  /** Zip only. `true` never deflates, and `false` always does. */
+  store?: boolean;
+}
+
+/** One file of a disk. */
+export interface FileEntry extends EntryAttributes {
+  path: string;
+  /** Defaults to `path`. */
+  name?: string;
+  /** A disk object, never a name. Defaults to the archive's disk. */
+  disk?: FilesystemContract;
+}
+
+/** Chooses among the files of a folder. Patterns are matched against paths below that folder. */
+export interface FileSelection {
+  /** Keeps only what matches. A pattern without a slash matches at every depth, and dot files are included. */
+  glob?: string | readonly string[];
+  /** Leaves out what matches, and all that is in a folder that matches. */
+  ignore?: string | readonly string[];
+  /** Keeps the files for which this gives true. It also sees each empty folder, whose path ends in a slash. */
+  filter?: (file: FileMetadata) => boolean | Promise<boolean>;
+}
+
+/** A folder of a disk, listed while the archive is written. */
+export interface DirectoryEntry extends EntryAttributes, FileSelection {
+  /** `''` is the whole disk or scope. */
+  directory: string;
+  /** Replaces the folder's own path. `''` puts its content at the top. */
+  name?: string;
+  /** A disk object, never a name. Defaults to the archive's disk. */
+  disk?: FilesystemContract;
+  /** Defaults to true. */
+  recursive?: boolean;
+  /** Keeps only the paths that sort after this one, which is relative to the disk or scope. */
+  startAfter?: string;
+  /** Keeps only the files modified at or after this time. */
+  modifiedSince?: Date | string | number;
+}
+
+/** A file made by the caller. */
+export interface ContentEntry extends EntryAttributes {
+  name: string;
+  /** A function is called only when the entry's turn comes. */
+  content: FileBody | (() => FileBody | Promise<FileBody>);
+  /** The content's length in bytes. Without it, a tar must first spool a stream to a temporary file. */
+  size?: number;
+}
+
+/** A symbolic link. */
+export interface SymlinkEntry extends EntryAttributes {
+  name: string;
+  /** Where the link points. */
+  symlink: string;
+}
+
+/** An empty folder. */
+export interface EmptyFolderEntry extends EntryAttributes {
+  /** Ends in a slash. */
+  name: string;
+}
+
+/** Anything that can go into an archive. */
+export type ArchiveEntry = FileEntry | DirectoryEntry | ContentEntry | SymlinkEntry | EmptyFolderEntry;
+
+/** An array of entries, or a lazy source of them such as a database cursor. */
+export type ArchiveEntries = Iterable<ArchiveEntry> | AsyncIterable<ArchiveEntry>;

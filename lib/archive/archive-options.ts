@@ -1,0 +1,70 @@
+import {
+  aBoolean,
+  aFunction,
+  aName,
+  anInteger,
+  aSignal,
+  checkOptions,
+  oneOf,
+  rule,
+  type Rules,
+  withFields,
+} from '../disk/option-rules.js';
+import type { ArchiveProgress } from './archive-report.js';
+import type { FormatOptions } from './formats/member.js';
+
+/** `'zip'`, `'tar'`, `'tar.gz'`, `'json'`, or a format registered with `archiver.registerFormat`. */
+export type ArchiveFormat = 'zip' | 'tar' | 'tar.gz' | 'json' | (string & {});
+
+/** Options of every archive. */
+export interface ArchiveOptions extends FormatOptions {
+  /** With `'skip'`, a file that cannot be opened is left out and reported. Defaults to `'fail'`. */
+  onError?: 'fail' | 'skip';
+  /** With `'rename'`, the default, a second `a.txt` becomes `a (1).txt`. */
+  onDuplicate?: 'rename' | 'fail';
+  /** Mends the names that Windows or macOS cannot hold. */
+  portableNames?: boolean;
+  /** How many files may be open ahead of the one being written. Defaults to 32. */
+  concurrency?: number;
+  signal?: AbortSignal;
+  onProgress?: (progress: ArchiveProgress) => void;
+}
+
+/** Options of {@link StorageArchiver.create}. */
+export interface CreateOptions extends ArchiveOptions {
+  /** Defaults to `'zip'`. */
+  format?: ArchiveFormat;
+}
+
+// -1 is zlib's own name for its default.
+const aLevel = withFields({ level: anInteger(-1, 9) });
+
+export const aComment = rule(
+  'a string of at most 65,535 bytes',
+  (value) => typeof value === 'string' && Buffer.byteLength(value) <= 0xffff,
+);
+
+export const ARCHIVE_RULES: Rules = {
+  zlib: aLevel,
+  store: aBoolean,
+  gzip: aBoolean,
+  gzipOptions: aLevel,
+  comment: aComment,
+  forceZip64: aBoolean,
+  forceLocalTime: aBoolean,
+  password: aName,
+  engine: oneOf('native', 'archiver'),
+  onError: oneOf('fail', 'skip'),
+  onDuplicate: oneOf('rename', 'fail'),
+  portableNames: aBoolean,
+  concurrency: anInteger(1, 1024),
+  signal: aSignal,
+  onProgress: aFunction,
+};
+
+/** Checks a call's options and lays them over the module's. Unknown ones pass, for plug-in formats. */
+export function withDefaults<T extends CreateOptions>(defaults: ArchiveOptions, options: T, rules: Rules = {}): T {
+  checkOptions(options, { ...ARCHIVE_RULES, format: aName, ...rules }, 'Archive options');
+  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  return { ...defaults, ...Object.fromEntries(given) } as T;
+}

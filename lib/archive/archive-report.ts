@@ -1,0 +1,95 @@
+import type { PathFailure, StorageError } from '../disk/storage-error.js';
+
+/** A count so far, and its final value once that is known. */
+export interface ProgressCount {
+  processed: number;
+  total?: number;
+}
+
+/** How far the work has come. `bytes` counts the files' own bytes, before compression. */
+export interface ArchiveProgress {
+  entries: ProgressCount;
+  bytes: ProgressCount;
+}
+
+/** An entry that has gone into an archive. */
+export interface ArchivedEntry {
+  name: string;
+  type: 'file' | 'directory' | 'symlink';
+  size: number;
+  /** The path on its disk, if it came from one. */
+  path?: string;
+}
+
+/** A name that had to change. */
+export interface RenamedEntry {
+  from: string;
+  to: string;
+}
+
+/** What a finished archive holds. */
+export interface ArchiveResult {
+  entries: number;
+  /** The archive's own length. */
+  bytes: number;
+  skipped: PathFailure[];
+  renamed: RenamedEntry[];
+}
+
+/** What is known to be coming: a count of entries, the sum of the sizes known, and how many sizes are not. */
+export class Forecast {
+  entries = 0;
+  bytes = 0;
+  unsized = 0;
+
+  add(size: number | undefined, count: 1 | -1 = 1): void {
+    this.entries += count;
+    if (size === undefined) this.unsized += count;
+    else this.bytes += count * size;
+  }
+}
+
+/** The running account of one archive. */
+export class ArchiveReport {
+  readonly skipped: PathFailure[] = [];
+  readonly renamed: RenamedEntry[] = [];
+  readonly forecast = new Forecast();
+  /** Whether `forecast` covers every entry. */
+  isForecastWhole = false;
+  entries = 0;
+  bytes = 0;
+  /** The path of the last entry taken from a disk. */
+  lastPath: string | undefined;
+  onEntry?: (entry: ArchivedEntry) => void;
+  readonly progressListeners: ((progress: ArchiveProgress) => void)[] = [];
+
+  constructor(private readonly skipsErrors: boolean) {}
+
+  /** Records a failure as skipped if the caller asked for that, and throws it if not. */
+  skipOrFail(path: string, error: StorageError): void {
+    if (!this.skipsErrors) throw error;
+    this.skipped.push({ path, code: error.code });
+  }
+
+  /** Replaces a size in the forecast with the true one. */
+  revise(expected: number | undefined, actual: number | undefined): void {
+    this.forecast.add(expected, -1);
+    this.forecast.add(actual);
+  }
+
+  addEntry(entry: ArchivedEntry): void {
+    this.entries++;
+    this.lastPath = entry.path ?? this.lastPath;
+    this.onEntry?.(entry);
+    this.announce();
+  }
+
+  announce(): void {
+    const { entries, bytes, unsized } = this.forecast;
+    const progress = {
+      entries: { processed: this.entries, total: this.isForecastWhole ? entries : undefined },
+      bytes: { processed: this.bytes, total: this.isForecastWhole && unsized === 0 ? bytes : undefined },
+    };
+    for (const listener of this.progressListeners) listener(progress);
+  }
+}

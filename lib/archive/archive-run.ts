@@ -1,0 +1,56 @@
+import type { Disk } from '../disk/disk.js';
+import { childController } from '../streams/abort.js';
+import { prime } from '../streams/run-ahead.js';
+import type { ArchiveEntries } from './archive-entry.js';
+import type { ArchiveOptions } from './archive-options.js';
+import { ArchiveReport } from './archive-report.js';
+import type { Member } from './formats/member.js';
+import { toMembers } from './members.js';
+import { joinBudget } from './memory-share.js';
+import { type Opened, readAhead } from './read-ahead.js';
+import { type ArchiveContext, selectEntries } from './select.js';
+
+// How far to look for a first file among folders, links and skipped files.
+const PRIMING_LIMIT = 64;
+
+/** One pass over a list of entries. Aborting `lifetime` closes every source, and it must be aborted in the end. */
+export class ArchiveRun implements ArchiveContext {
+  readonly lifetime: AbortController;
+  readonly signal: AbortSignal;
+  readonly report: ArchiveReport;
+  readonly waitingStreams = new Set<unknown>();
+
+  constructor(
+    readonly disk: Disk,
+    readonly options: ArchiveOptions,
+    shutdown: AbortSignal,
+  ) {
+    this.lifetime = childController(options.signal, shutdown);
+    this.signal = this.lifetime.signal;
+    this.report = new ArchiveReport(options.onError === 'skip');
+    if (options.onProgress) this.report.progressListeners.push(options.onProgress);
+    joinBudget(this.signal);
+  }
+
+  /** Resolves once the first file is open, so that the commonest failures come before any byte is sent. */
+  async start(entries: ArchiveEntries): Promise<AsyncGenerator<Member>> {
+    try {
+      const selected = selectEntries(entries, this);
+      this.signal.throwIfAborted();
+      const opened = readAhead(selected, this);
+      this.signal.addEventListener('abort', () => void opened.return(undefined), { once: true });
+      return toMembers(await this.untilFirstFile(opened), this);
+    } catch (error) {
+      this.lifetime.abort(error);
+      throw error;
+    }
+  }
+
+  private untilFirstFile(opened: AsyncGenerator<Opened>): Promise<AsyncIterable<Opened>> {
+    let seen = 0;
+    return prime(opened, ({ type, error }) => {
+      if (error && this.options.onError !== 'skip') throw error;
+      return (type === 'file' && !error) || ++seen === PRIMING_LIMIT;
+    });
+  }
+}

@@ -1,0 +1,54 @@
+import { fromSourceError } from '../disk/error-mapping.js';
+import { StorageError } from '../disk/storage-error.js';
+import { ignore } from '../streams/abort.js';
+import { GuardedStream } from '../streams/guarded-stream.js';
+import type { Readable } from 'node:stream';
+import type { ArchivedEntry, ArchiveProgress, ArchiveReport, ArchiveResult } from './archive-report.js';
+
+/** The events that an {@link ArchiveStream} has beyond those of a Readable. */
+export interface ArchiveEvents {
+  on(event: 'entry', listener: (entry: ArchivedEntry) => void): this;
+  on(event: 'progress', listener: (progress: ArchiveProgress) => void): this;
+  once(event: 'entry', listener: (entry: ArchivedEntry) => void): this;
+  once(event: 'progress', listener: (progress: ArchiveProgress) => void): this;
+}
+
+/** An archive's bytes. Read it to its end, pipe it, or destroy it: until then it holds its sources open. */
+export type ArchiveStream = ArchiveEvents &
+  Readable & {
+    /** Resolves once the stream has been read to its end. Ignoring it is never an unhandled rejection. */
+    readonly result: Promise<ArchiveResult>;
+  };
+
+export function toArchiveStream(
+  chunks: AsyncIterable<Buffer>,
+  report: ArchiveReport,
+  lifetime: AbortController,
+): ArchiveStream {
+  let bytes = 0;
+  async function* measured(): AsyncGenerator<Buffer> {
+    try {
+      for await (const chunk of chunks) {
+        bytes += chunk.length;
+        yield chunk;
+      }
+    } catch (error) {
+      throw fromSourceError(error);
+    }
+  }
+
+  const stream = new GuardedStream(measured(), lifetime);
+  report.onEntry = (entry) => stream.emit('entry', entry);
+  report.progressListeners.push((progress) => stream.emit('progress', progress));
+  const result = new Promise<ArchiveResult>((resolve, reject) => {
+    stream.once('end', () =>
+      resolve({ entries: report.entries, bytes, skipped: report.skipped, renamed: report.renamed }),
+    );
+    stream.once('close', () => {
+      if (stream.readableEnded) return;
+      reject(stream.errored ?? new StorageError('ABORTED', 'The archive was closed before its end'));
+    });
+  });
+  result.catch(ignore);
+  return Object.assign(stream, { result });
+}

@@ -1,0 +1,66 @@
+import { BODY_KINDS, isFileBody } from '../disk/body.js';
+import { Disk } from '../disk/disk.js';
+import {
+  aBoolean,
+  aDate,
+  aFunction,
+  aName,
+  anInteger,
+  aString,
+  checkOptions,
+  invalidOption,
+  isObject,
+  required,
+  rule,
+  type Rules,
+} from '../disk/option-rules.js';
+import { SELECTION_RULES } from '../disk/path-matcher.js';
+import { folderPath } from '../disk/paths.js';
+import type { ArchiveEntries, ArchiveEntry } from './archive-entry.js';
+import { aComment } from './archive-options.js';
+import { checkName } from './names.js';
+
+const ATTRIBUTES: Rules = { date: aDate, mode: anInteger(0, 0o177777), comment: aComment, store: aBoolean };
+const aDisk = rule('an object from storage.disk() or storage.scope(), not a name', (value) => value instanceof Disk);
+const someContent = rule(`${BODY_KINDS}, or a function`, (value) => isFileBody(value) || aFunction.test(value));
+const aTarget = rule('a path', (value) => aName.test(value) && !(value as string).includes('\0'));
+
+const RULES_OF_KIND = {
+  path: { path: aString, name: aString, disk: aDisk, ...ATTRIBUTES },
+  directory: {
+    directory: aString,
+    name: aString,
+    disk: aDisk,
+    recursive: aBoolean,
+    startAfter: aString,
+    modifiedSince: aDate,
+    ...SELECTION_RULES,
+    ...ATTRIBUTES,
+  },
+  content: { name: required(aString), content: someContent, size: anInteger(0), ...ATTRIBUTES },
+  symlink: { name: required(aString), symlink: aTarget, ...ATTRIBUTES },
+} satisfies Record<string, Rules>;
+
+export type EntryKind = keyof typeof RULES_OF_KIND | 'emptyFolder';
+
+const KINDS = Object.keys(RULES_OF_KIND) as (keyof typeof RULES_OF_KIND)[];
+
+export function checkEntries(entries: unknown): asserts entries is ArchiveEntries {
+  if (typeof entries === 'object' && entries && (Symbol.iterator in entries || Symbol.asyncIterator in entries)) return;
+  throw invalidOption('The entries must be an array, an iterable or an async iterable');
+}
+
+/** Tells which kind of entry this is, or throws if it is none. */
+export function checkEntry(entry: ArchiveEntry, index: number): EntryKind {
+  const subject = `Entry ${index}`;
+  if (!isObject(entry)) throw invalidOption(`${subject} must be an object, such as { path }`);
+  const [kind, rival] = KINDS.filter((key) => entry[key] !== undefined);
+  if (rival) throw invalidOption(`${subject} cannot have both "${kind}" and "${rival}"`);
+  if (!kind && !(typeof entry.name === 'string' && entry.name.endsWith('/'))) {
+    throw invalidOption(`${subject} needs a "path", "directory", "content" or "symlink", or a name that ends in "/"`);
+  }
+  checkOptions(entry, kind ? RULES_OF_KIND[kind] : ATTRIBUTES, subject);
+  if (kind === 'directory') folderPath(entry.directory as string);
+  if (entry.name !== undefined) checkName(entry.name as string, kind ?? 'emptyFolder');
+  return kind ?? 'emptyFolder';
+}

@@ -1,0 +1,42 @@
+import type { Bytes } from '../../streams/chunks.js';
+
+/** The options that shape an archive's bytes. */
+export interface FormatOptions {
+  /** Zip: the deflate level, from 0 to 9. Defaults to 6. */
+  zlib?: { level?: number };
+  /** Zip: `true` never deflates, and `false` always does. By default, only what shrinks is deflated. */
+  store?: boolean;
+  /** Tar: compresses with gzip. */
+  gzip?: boolean;
+  /** Tar: the gzip level, from 0 to 9. Defaults to 6. */
+  gzipOptions?: { level?: number };
+  /** Zip: the archive's comment. */
+  comment?: string;
+  /** Zip: writes Zip64 records even where none is needed. */
+  forceZip64?: boolean;
+  /** Zip: writes the old DOS time fields in this process's time zone, and not in UTC. */
+  forceLocalTime?: boolean;
+  /** Zip: encrypts each file with WinZip AES-256. Names stay readable. */
+  password?: string;
+  /** `'archiver'` writes zip and tar with the `archiver` package. Defaults to `'native'`. */
+  engine?: 'native' | 'archiver';
+}
+
+/** All that a format writer knows of an entry. It reads a streamed body to its end before it takes the next. */
+export interface Member {
+  type: 'file' | 'directory' | 'symlink';
+  /** Safe and unique. A folder's name ends in a slash. */
+  name: string;
+  date: Date;
+  /** Permission bits alone. */
+  mode: number;
+  /** Unknown only for some streams. A body always has the size that is given, or fails. */
+  size?: number;
+  target?: string;
+  comment?: string;
+  store?: boolean;
+  /** A Buffer is at most one block long. */
+  body: Bytes;
+}
+
+export type FormatWriter = (members: AsyncIterable<Member>, signal: AbortSignal) => AsyncIterable<Buffer>;

@@ -1,0 +1,113 @@
+import { findHazard } from '../disk/paths.js';
+import { pathError } from '../disk/storage-error.js';
+import type { RenamedEntry } from './archive-report.js';
+import { portableSegment, splitExtension } from './portable-names.js';
+
+// The length of a zip name is a 16-bit field.
+const MAX_NAME_BYTES = 0xffff;
+const NEEDS_MENDING = /\\|(^|\/)\.?\/|\/\.$|^[a-z]:/i;
+
+export interface Naming {
+  onDuplicate?: 'rename' | 'fail';
+  portableNames?: boolean;
+}
+
+/** Throws for a name that cannot be mended. `kind` is that of the entry that gave it. */
+export function checkName(name: string, kind: string): void {
+  const hazard = findHazard(name);
+  if (hazard) throw pathError('INVALID_PATH', name, hazard);
+  if (Buffer.byteLength(name) > MAX_NAME_BYTES) throw pathError('INVALID_PATH', name, 'the name is too long');
+  if (kind === 'directory') return;
+  if (relativeName(name) === '') throw pathError('INVALID_PATH', name, 'an entry needs a name');
+  if (kind !== 'emptyFolder' && name.endsWith('/')) {
+    throw pathError('INVALID_PATH', name, 'only the name of a folder may end in a slash');
+  }
+}
+
+/** Makes a name relative on every system, with single forward slashes. It keeps no trailing slash. */
+export function relativeName(name: string): string {
+  if (!NEEDS_MENDING.test(name) && name !== '.') return name.endsWith('/') ? name.slice(0, -1) : name;
+  const segments = name.split(/[/\\]/).filter((segment) => segment !== '' && segment !== '.');
+  return segments.join('/').replace(/^([a-z]):/i, '$1_');
+}
+
+/** Gives each entry a name that is safe and that no other file, link or folder has. */
+export class Names {
+  private readonly files = new Set<string>();
+  private readonly folders = new Set<string>();
+  /** Each folder's name as it was asked for and as it is written. They differ if a file took the name first. */
+  private readonly folderNames = new Map([['', '']]);
+  private readonly folderEntries = new Set<string>();
+  private readonly lastNumbers = new Map<string, number>();
+
+  constructor(
+    private readonly naming: Naming,
+    private readonly renamed: RenamedEntry[] = [],
+  ) {}
+
+  /** A folder's name ends in a slash. Gives nothing for a folder that has its entry already. */
+  assign(given: string): string | undefined {
+    const wanted = this.mend(given);
+    const name = given.endsWith('/') ? this.folderFor(wanted && `${wanted}/`) : this.fileFor(wanted || '_');
+    if (given.endsWith('/')) {
+      if (name === '' || this.folderEntries.has(name)) return undefined;
+      this.folderEntries.add(name);
+    }
+    if (name.length * 3 > MAX_NAME_BYTES) checkName(name, 'directory');
+    if (name !== given) this.renamed.push({ from: given, to: name });
+    return name;
+  }
+
+  private mend(given: string): string {
+    const name = relativeName(given);
+    return this.naming.portableNames && name ? name.split('/').map(portableSegment).join('/') : name;
+  }
+
+  private fileFor(wanted: string): string {
+    const cut = wanted.lastIndexOf('/') + 1;
+    const folder = this.folderFor(wanted.slice(0, cut));
+    const isTaken = (key: string): boolean => this.files.has(key) || this.folders.has(key);
+    const name = this.unique(folder, wanted.slice(cut), isTaken);
+    this.files.add(this.keyOf(name));
+    return name;
+  }
+
+  private folderFor(wanted: string): string {
+    let name = this.folderNames.get(wanted);
+    if (name !== undefined) return name;
+    let asked = (name = '');
+    for (const segment of wanted.slice(0, -1).split('/')) {
+      asked += `${segment}/`;
+      name = this.folderNames.get(asked) ?? this.newFolder(name, segment);
+      this.folderNames.set(asked, name);
+    }
+    return name;
+  }
+
+  private newFolder(parent: string, segment: string): string {
+    const plainKey = this.keyOf(parent + segment);
+    const isTaken = (key: string): boolean => this.files.has(key) || (key !== plainKey && this.folders.has(key));
+    const name = this.unique(parent, segment, isTaken);
+    this.folders.add(this.keyOf(name));
+    return `${name}/`;
+  }
+
+  private unique(folder: string, segment: string, isTaken: (key: string) => boolean): string {
+    let name = folder + segment;
+    const key = this.keyOf(name);
+    if (!isTaken(key)) return name;
+    if (this.naming.onDuplicate === 'fail') throw pathError('ALREADY_EXISTS', name, 'two entries have this name');
+    const [stem, extension] = splitExtension(segment);
+    // Counting on from the last number keeps many duplicates of one name linear.
+    let number = this.lastNumbers.get(key) ?? 0;
+    do name = `${folder}${stem} (${++number})${extension}`;
+    while (isTaken(this.keyOf(name)));
+    this.lastNumbers.set(key, number);
+    return name;
+  }
+
+  /** Windows and macOS take names that differ only in case or in Unicode form for the same. */
+  private keyOf(name: string): string {
+    return this.naming.portableNames ? name.normalize('NFC').toLowerCase() : name;
+  }
+}

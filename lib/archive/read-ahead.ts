@@ -1,0 +1,49 @@
+import { holdErrors } from '../disk/body.js';
+import type { StorageError } from '../disk/storage-error.js';
+import { BLOCK_SIZE, type Bytes, collect, MiB } from '../streams/chunks.js';
+import { runAhead } from '../streams/run-ahead.js';
+import { memoryShare } from './memory-share.js';
+import type { ArchiveContext } from './select.js';
+import type { Selected } from './selected.js';
+
+export const DEFAULT_CONCURRENCY = 32;
+
+// A large file is opened ahead but not read. It holds a socket and its buffers, so only a few may wait.
+const OPEN_STREAM_WEIGHT = MiB;
+
+/** An entry whose file, if it comes from a disk, is open. A small one has been read whole. */
+export interface Opened extends Selected {
+  body?: Bytes;
+}
+
+/** Opens files ahead of the writer, within a window bounded in count and in bytes. */
+export function readAhead(entries: AsyncIterable<Selected>, context: ArchiveContext): AsyncGenerator<Opened> {
+  const { options, report, signal } = context;
+  // A file of unknown size is taken to be like the last one, and at first to be large.
+  let lastSize = Infinity;
+
+  async function open(entry: Opened): Promise<Opened> {
+    if (entry.type !== 'file' || !entry.disk || entry.error) return entry;
+    try {
+      const { file, body } = await entry.disk.open(entry.path!, { signal });
+      holdErrors(body);
+      report.revise(entry.size, file.size);
+      lastSize = entry.size = file.size;
+      entry.file = file;
+      entry.body = file.size <= BLOCK_SIZE ? await collect(body) : body;
+    } catch (error) {
+      signal.throwIfAborted();
+      entry.error = error as StorageError;
+    }
+    return entry;
+  }
+
+  function weigh({ disk, content, size }: Selected): number {
+    // Content in memory counts as well: a cursor may make it as it goes.
+    if (!disk) return typeof content === 'function' ? 0 : (size ?? OPEN_STREAM_WEIGHT);
+    if (size === undefined) return lastSize <= BLOCK_SIZE ? BLOCK_SIZE : OPEN_STREAM_WEIGHT;
+    return size <= BLOCK_SIZE ? size : OPEN_STREAM_WEIGHT;
+  }
+
+  return runAhead(entries, open, { count: options.concurrency ?? DEFAULT_CONCURRENCY, bytes: memoryShare, weigh });
+}

@@ -1,0 +1,70 @@
+import { posix } from 'node:path';
+import type { DiskEntry } from '../disk/derived-operations.js';
+import type { Disk } from '../disk/disk.js';
+import { fromSourceError } from '../disk/error-mapping.js';
+import type { FileMetadata } from '../disk/filesystem.contract.js';
+import { PathMatcher } from '../disk/path-matcher.js';
+import { asFolder, findHazard, folderPath } from '../disk/paths.js';
+import { pathError } from '../disk/storage-error.js';
+import type { DirectoryEntry } from './archive-entry.js';
+import type { ArchiveReport } from './archive-report.js';
+import type { Selected } from './selected.js';
+
+/** Lists a folder entry's files, links and empty folders. Other folders follow from the names in them. */
+export async function* selectFolder(
+  entry: DirectoryEntry,
+  disk: Disk,
+  report: ArchiveReport,
+  signal: AbortSignal,
+): AsyncGenerator<Selected> {
+  const { directory, recursive = true, startAfter, filter } = entry;
+  const base = entry.name === undefined ? folderPath(directory) : asFolder(entry.name);
+  const matcher = new PathMatcher(entry);
+  const since = new Date(entry.modifiedSince ?? NaN).getTime();
+  const skipFolder = (folder: string): boolean => matcher.ignoresFolder(folder);
+  // A mode meant for the files would make a folder impossible to enter.
+  const folderAttributes = { ...entry, mode: undefined };
+
+  for await (const row of leavesOf(disk.walk(directory, { recursive, startAfter, skipFolder, signal }))) {
+    const { type, relative, file, target } = row;
+    const name = base + relative;
+    if (type === 'directory' && (name === '' || (!recursive && relative !== '')) && !row.error) continue;
+    // An unreadable folder may hold files that match, so only `ignore` can rule it out.
+    const mayHideFiles = type === 'directory' && row.error;
+    if (mayHideFiles ? matcher.ignoresFolder(relative) : !matcher.keeps(relative || './')) continue;
+    if (!row.error && (file.lastModified.getTime() < since || (filter && !(await passes(filter, file))))) continue;
+
+    const hazard = findHazard(relative);
+    const error = row.error ?? (hazard ? pathError('INVALID_PATH', file.path, hazard) : undefined);
+    if (type === 'special' || (type === 'symlink' && leadsOut(relative, target!))) {
+      report.skipped.push({ path: file.path, code: type === 'special' ? 'UNSUPPORTED' : 'ACCESS_DENIED' });
+      continue;
+    }
+    const attributes = type === 'file' ? entry : folderAttributes;
+    yield { type, name, attributes, size: type === 'file' ? file.size : 0, disk, path: file.path, file, target, error };
+  }
+}
+
+/** Drops the folders that hold something. */
+async function* leavesOf(rows: AsyncIterable<DiskEntry>): AsyncGenerator<DiskEntry> {
+  let folder: DiskEntry | undefined;
+  for await (const row of rows) {
+    if (folder && !row.relative.startsWith(folder.relative)) yield folder;
+    folder = row.type === 'directory' && !row.error ? row : undefined;
+    if (!folder) yield row;
+  }
+  if (folder) yield folder;
+}
+
+export async function passes(filter: NonNullable<DirectoryEntry['filter']>, file: FileMetadata): Promise<boolean> {
+  try {
+    return await filter({ ...file });
+  } catch (error) {
+    throw fromSourceError(error, file.path);
+  }
+}
+
+/** Such a link would show a path outside the folder, and would dangle or mislead once extracted. */
+function leadsOut(link: string, target: string): boolean {
+  return posix.isAbsolute(target) || /^\.\.(\/|$)/.test(posix.join(posix.dirname(link), target));
+}

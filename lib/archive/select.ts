@@ -1,0 +1,103 @@
+import { discard, holdErrors, isInMemory } from '../disk/body.js';
+import type { Disk } from '../disk/disk.js';
+import { fromSourceError } from '../disk/error-mapping.js';
+import { filePath } from '../disk/paths.js';
+import { onAbort, untilAborted } from '../streams/abort.js';
+import type { ArchiveEntries, ArchiveEntry, ContentEntry, DirectoryEntry, FileEntry } from './archive-entry.js';
+import type { ArchiveOptions } from './archive-options.js';
+import type { ArchiveReport } from './archive-report.js';
+import { checkEntries, checkEntry, type EntryKind } from './check-entry.js';
+import { Names } from './names.js';
+import { selectFolder } from './select-folder.js';
+import type { Selected } from './selected.js';
+
+/** What the stages of one archive share. `signal` aborts when the archive ends, in whatever way. */
+export interface ArchiveContext {
+  disk: Disk;
+  options: ArchiveOptions;
+  report: ArchiveReport;
+  signal: AbortSignal;
+  /** The caller's streams that have not had their turn. They are released if it never comes. */
+  waitingStreams: Set<unknown>;
+}
+
+/** Turns the caller's entries into single files, links and folders. An array is checked at once, and whole. */
+export function selectEntries(entries: ArchiveEntries, context: ArchiveContext): AsyncGenerator<Selected> {
+  checkEntries(entries);
+  onAbort(context.signal, () => context.waitingStreams.forEach(discard));
+  if (!Array.isArray(entries)) return select(entries, context);
+  // A copy, so that what was checked is what is written.
+  const list: ArchiveEntry[] = entries.slice();
+  survey(list, context);
+  return select(list, context);
+}
+
+/** Keeps the caller's streams from crashing the process while `start` runs, and releases them if it fails. */
+export async function holdContent<T>(entries: ArchiveEntries, start: () => Promise<T>): Promise<T> {
+  const list: (ContentEntry | undefined)[] = Array.isArray(entries) ? entries : [];
+  for (const entry of list) holdErrors(entry?.content);
+  try {
+    return await start();
+  } catch (error) {
+    for (const entry of list) discard(entry?.content);
+    throw error;
+  }
+}
+
+function survey(entries: ArchiveEntry[], context: ArchiveContext): void {
+  const { options, report } = context;
+  for (const entry of entries) holdStream(entry, context);
+  const kinds = Array.from(entries, checkEntry);
+  const failsOnErrors = options.onError !== 'skip';
+  const names = options.onDuplicate === 'fail' && failsOnErrors ? new Names(options) : undefined;
+  report.isForecastWhole = !kinds.includes('directory');
+  kinds.forEach((kind, index) => {
+    if (kind === 'directory') return;
+    const { name, path, size } = selectOne(entries[index]!, kind, context.disk);
+    if (path !== undefined && failsOnErrors) filePath(path);
+    names?.assign(name);
+    if (report.isForecastWhole) report.forecast.add(size);
+  });
+}
+
+async function* select(entries: ArchiveEntries, context: ArchiveContext): AsyncGenerator<Selected> {
+  const { report, signal } = context;
+  const isCounted = report.isForecastWhole;
+  let index = 0;
+  try {
+    for await (const entry of Symbol.asyncIterator in entries ? untilAborted(entries, signal) : entries) {
+      holdStream(entry, context);
+      const kind = checkEntry(entry, index++);
+      const disk = ((entry as FileEntry).disk as Disk | undefined) ?? context.disk;
+      const found =
+        kind === 'directory'
+          ? selectFolder(entry as DirectoryEntry, disk, report, signal)
+          : [selectOne(entry, kind, disk)];
+      for await (const selected of found) {
+        if (!isCounted) report.forecast.add(selected.size);
+        yield selected;
+      }
+    }
+    report.isForecastWhole = true;
+  } catch (error) {
+    signal.throwIfAborted();
+    throw fromSourceError(error);
+  }
+}
+
+function selectOne(entry: ArchiveEntry, kind: EntryKind, disk: Disk): Selected {
+  const { name, path, content, size, symlink } = entry as FileEntry & ContentEntry & { symlink: string };
+  if (kind === 'path') return { type: 'file', name: name ?? path, attributes: entry, disk, path };
+  if (kind === 'symlink') return { type: 'symlink', name, attributes: entry, size: 0, target: symlink };
+  if (kind === 'emptyFolder') return { type: 'directory', name, attributes: entry, size: 0 };
+  const length = size ?? (isInMemory(content) ? Buffer.byteLength(content) : undefined);
+  return { type: 'file', name, attributes: entry, size: length, content };
+}
+
+function holdStream(entry: ArchiveEntry | undefined, { waitingStreams, signal }: ArchiveContext): void {
+  const content = (entry as ContentEntry | undefined)?.content;
+  if (typeof content !== 'object' || isInMemory(content) || waitingStreams.has(content)) return;
+  holdErrors(content);
+  if (signal.aborted) discard(content);
+  else waitingStreams.add(content);
+}

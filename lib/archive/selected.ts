@@ -1,0 +1,35 @@
+import type { Disk } from '../disk/disk.js';
+import type { FileMetadata } from '../disk/filesystem.contract.js';
+import type { StorageError } from '../disk/storage-error.js';
+import type { ContentEntry, EntryAttributes } from './archive-entry.js';
+import type { Member } from './formats/member.js';
+
+/** One file, link or folder that is to go into an archive. Nothing of it has been read. */
+export interface Selected {
+  type: Member['type'];
+  /** As the caller gave it. A folder's name ends in a slash. */
+  name: string;
+  attributes: EntryAttributes;
+  /** Unknown for a stream, and for a file that no listing has shown. */
+  size?: number;
+  /** With `path`, where a file is read from. */
+  disk?: Disk;
+  path?: string;
+  /** What the disk has told of it so far. */
+  file?: FileMetadata;
+  content?: ContentEntry['content'];
+  target?: string;
+  /** Why it cannot go in. */
+  error?: StorageError;
+}
+
+const DEFAULT_MODE = { file: 0o644, directory: 0o755, symlink: 0o777 };
+
+/** Settles an entry's attributes: the caller's come first, then the disk's, then the defaults. */
+export function headerOf(selected: Selected, name: string, defaultDate: Date): Omit<Member, 'body'> {
+  const { type, attributes, file, size, target } = selected;
+  const { comment, store } = attributes;
+  const date = attributes.date === undefined ? (file?.lastModified ?? defaultDate) : new Date(attributes.date);
+  const mode = (attributes.mode ?? file?.mode ?? DEFAULT_MODE[type]) & 0o7777;
+  return { type, name, date, mode, size, target, comment, store };
+}

@@ -1,0 +1,62 @@
+import type { OnApplicationShutdown } from '@nestjs/common';
+import { Disk } from '../disk/disk.js';
+import type { FilesystemContract } from '../disk/filesystem.contract.js';
+import { StorageError } from '../disk/storage-error.js';
+import { childController } from '../streams/abort.js';
+import type { ArchiveEntries } from './archive-entry.js';
+import { type ArchiveOptions, type CreateOptions, withDefaults } from './archive-options.js';
+import { ArchiveRun } from './archive-run.js';
+import { type ArchiveStream, toArchiveStream } from './archive-stream.js';
+import { writerFor } from './formats/formats.js';
+import { holdContent } from './select.js';
+
+/** Streams archives from any mix of disks. In every method, `disk` defaults to the default disk. */
+export class StorageArchiver implements OnApplicationShutdown {
+  private readonly shutdown = childController();
+
+  /** @internal */
+  constructor(
+    private readonly defaultDisk: FilesystemContract,
+    private readonly defaults: ArchiveOptions,
+  ) {}
+
+  /** Starts a zip. Rejects if a name is bad or the first file is missing; later failures go to the stream. */
+  createZip(entries: ArchiveEntries, disk?: FilesystemContract, options: ArchiveOptions = {}): Promise<ArchiveStream> {
+    return this.createAs('zip', entries, disk, options);
+  }
+
+  /** Starts a tar, or with `gzip: true` a tar.gz. */
+  createTar(entries: ArchiveEntries, disk?: FilesystemContract, options: ArchiveOptions = {}): Promise<ArchiveStream> {
+    return this.createAs('tar', entries, disk, options);
+  }
+
+  /** Starts an archive of any format. */
+  create(entries: ArchiveEntries, disk?: FilesystemContract, options: CreateOptions = {}): Promise<ArchiveStream> {
+    return this.createAs(options?.format ?? 'zip', entries, disk, options);
+  }
+
+  /** @internal */
+  onApplicationShutdown(): void {
+    this.shutdown.abort(new StorageError('ABORTED', 'The application is shutting down'));
+  }
+
+  private createAs(
+    format: string,
+    entries: ArchiveEntries,
+    disk: FilesystemContract | undefined,
+    given: CreateOptions,
+  ): Promise<ArchiveStream> {
+    return holdContent(entries, async () => {
+      const options = withDefaults(this.defaults, given);
+      const write = await writerFor(format, options);
+      const run = this.newRun(disk, options);
+      const members = await run.start(entries);
+      return toArchiveStream(write(members, run.signal), run.report, run.lifetime);
+    });
+  }
+
+  private newRun(disk: FilesystemContract | undefined, options: ArchiveOptions): ArchiveRun {
+    // Only `undefined` means the default disk: a scope that came out null must not widen to the whole of it.
+    return new ArchiveRun(Disk.from(disk === undefined ? this.defaultDisk : disk), options, this.shutdown.signal);
+  }
+}

@@ -1,0 +1,23 @@
+import { ARCHIVE_RULES } from './archive/archive-options.js';
+import { aName, anObject, checkConfig, invalidOption, required } from './disk/option-rules.js';
+import { checkDiskConfig } from './drivers/create-driver.js';
+import type { StorageModuleOptions } from './storage-options.js';
+
+const MODULE_RULES = { default: aName, disks: required(anObject), archiver: anObject };
+
+export function diskSubject(name: string): string {
+  return `Disk ${JSON.stringify(name)}`;
+}
+
+/** Stops the application on a wrong configuration, before any disk is made. */
+export function checkModuleOptions(options: StorageModuleOptions): void {
+  checkConfig(options, MODULE_RULES, 'StorageModule');
+  const names = Object.keys(options.disks);
+  if (names.length === 0) throw invalidOption('StorageModule: "disks" must hold at least one disk');
+  if (options.default === undefined ? names.length > 1 : !names.includes(options.default)) {
+    const given = options.default === undefined ? '' : `, not ${JSON.stringify(options.default)}`;
+    throw invalidOption(`StorageModule: "default" must be one of ${names.join(', ')}${given}`);
+  }
+  for (const name of names) checkDiskConfig(options.disks[name]!, diskSubject(name));
+  checkConfig(options.archiver ?? {}, ARCHIVE_RULES, 'StorageModule "archiver"');
+}

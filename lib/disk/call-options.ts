@@ -1,0 +1,51 @@
+import type { ByteRange } from './filesystem.contract.js';
+import {
+  aBoolean,
+  aHeaderValue,
+  aName,
+  anInteger,
+  aSignal,
+  aString,
+  isObject,
+  oneOf,
+  required,
+  rule,
+  type Rules,
+} from './option-rules.js';
+
+export const DEFAULT_EXPIRY_SECONDS = 900;
+
+// Seven days is the most that S3 and GCS sign for, so it holds for every disk.
+const anExpiry = anInteger(1, 7 * 24 * 3600);
+const anOffset = anInteger(0);
+
+export const aVisibility = oneOf('public', 'private');
+
+export const aRange = rule('{ start, end? }, with integers and 0 <= start <= end', (value) => {
+  const { start, end = start } = (value ?? {}) as ByteRange;
+  return anOffset.test(start) && anOffset.test(end) && start <= end;
+});
+
+// What every backend returns unchanged: S3 lower-cases keys, and both clouds send metadata as HTTP headers.
+const someMetadata = rule(
+  'an object with keys of a-z, 0-9, "_" and "-", and printable ASCII values',
+  (value) =>
+    isObject(value) &&
+    Object.entries(value).every(([key, text]) => /^[a-z0-9_-]+$/.test(key) && (text === '' || aHeaderValue.test(text))),
+);
+
+export const READ_RULES: Rules = { range: aRange, ifMatch: aHeaderValue, signal: aSignal };
+export const LIST_RULES: Rules = { recursive: aBoolean, startAfter: aString, signal: aSignal };
+export const VISIBILITY_RULES: Rules = { visibility: required(aVisibility) };
+export const LINK_RULES: Rules = { expiresIn: anExpiry, filename: aName, contentType: aHeaderValue };
+
+export const PUT_RULES: Rules = {
+  contentType: aHeaderValue,
+  cacheControl: aHeaderValue,
+  metadata: someMetadata,
+  visibility: aVisibility,
+  size: anOffset,
+  ifMatch: aHeaderValue,
+  ifNoneMatch: oneOf('*'),
+  signal: aSignal,
+};

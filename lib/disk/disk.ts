@@ -1,0 +1,307 @@
+import { untilAborted } from '../streams/abort.js';
+import { chunksOf, NO_BYTES } from '../streams/chunks.js';
+import { inBatches } from '../streams/run-ahead.js';
+import { BODY_KINDS, bytesOf, discard, holdErrors, isFileBody, isInMemory, readBody } from './body.js';
+import {
+  DEFAULT_EXPIRY_SECONDS,
+  LINK_RULES,
+  LIST_RULES,
+  PUT_RULES,
+  READ_RULES,
+  VISIBILITY_RULES,
+} from './call-options.js';
+import { checkedRead } from './checked-read.js';
+import { unquote } from './conditions.js';
+import { contentTypeOf } from './content-type.js';
+import { DerivedOperations, type DiskEntry, type OpenedFile, type WalkOptions } from './derived-operations.js';
+import { fromDriverError, noSuchFile } from './error-mapping.js';
+import type {
+  FileBody,
+  FileMetadata,
+  PutOptions,
+  ReadOptions,
+  TemporaryUploadUrlOptions,
+  TemporaryUrlOptions,
+  TransferOptions,
+  Visibility,
+} from './filesystem.contract.js';
+import { checkOptions, invalidOption } from './option-rules.js';
+import { compareUtf8, encodePath, filePath, folderPath, listedPath, namedFolderPath, scopePrefix } from './paths.js';
+import type { DriverFile, StorageDriver } from './storage-driver.js';
+import { pathError, StorageError } from './storage-error.js';
+
+const DELETE_BATCH = 1000;
+
+/** What a disk and all its scopes share. */
+export interface Backend {
+  name: string;
+  driver: StorageDriver;
+  /** The driver's own location, or a random one. */
+  location: string;
+  publicUrl?: string;
+}
+
+/** The contract on top of any driver. Every key that reaches the driver begins with this disk's prefix. */
+export class Disk extends DerivedOperations {
+  constructor(
+    private readonly backend: Backend,
+    private readonly prefix = '',
+    private readonly isReadOnly = false,
+  ) {
+    super();
+  }
+
+  /** Accepts only a disk object. A name is refused, so that JSON from a request cannot step out of a scope. */
+  static from(value: unknown, subject = 'The disk'): Disk {
+    if (value instanceof Disk) return value;
+    throw invalidOption(`${subject} must be an object from storage.disk() or storage.scope(), not a name`);
+  }
+
+  /** Keeps the driver and its credentials out of logs and responses. */
+  toJSON(): string {
+    return `[disk ${this.backend.name}]`;
+  }
+
+  scope(prefix: string): Disk {
+    return new Disk(this.backend, this.prefix + scopePrefix(prefix), this.isReadOnly);
+  }
+
+  readOnly(): Disk {
+    return new Disk(this.backend, this.prefix, true);
+  }
+
+  /** Identifies a file across disks, scopes and processes. */
+  locate(path: string): string {
+    return this.backend.location + this.key(path);
+  }
+
+  assertWritable(path: string): void {
+    if (this.isReadOnly) throw pathError('READ_ONLY', path, 'the disk is read-only');
+  }
+
+  async open(path: string, options: ReadOptions = {}): Promise<OpenedFile> {
+    const key = this.key(path);
+    checkOptions(options, READ_RULES, 'Read options');
+    const { range, signal } = options;
+    const ifMatch = options.ifMatch && unquote(options.ifMatch);
+    const read = (): ReturnType<typeof checkedRead> => checkedRead(this.driver, key, path, { range, ifMatch, signal });
+    const { file, body } = await this.run('read', path, read, signal);
+    return { file: this.describe(key, file), body };
+  }
+
+  async put(path: string, body: FileBody, options: PutOptions = {}): Promise<FileMetadata> {
+    holdErrors(body);
+    try {
+      const key = this.writableKey(path);
+      checkOptions(options, PUT_RULES, 'Put options');
+      if (!isFileBody(body)) throw pathError('INVALID_OPTION', path, `the body must be ${BODY_KINDS}`);
+      if (!this.driver.keepsMetadata && (options.cacheControl || Object.keys(options.metadata ?? {}).length > 0)) {
+        throw unsupported(path, 'store cacheControl or metadata');
+      }
+      const content = isInMemory(body) ? bytesOf(body) : body;
+      const settings: PutOptions = {
+        ...options,
+        size: options.size ?? (Buffer.isBuffer(content) ? content.length : undefined),
+        contentType: options.contentType ?? contentTypeOf(key),
+        ifMatch: options.ifMatch && unquote(options.ifMatch),
+      };
+      const write = (): Promise<DriverFile> => this.driver.write(key, readBody(content, path, settings), settings);
+      return this.describe(key, await this.run('write', path, write, options.signal));
+    } finally {
+      discard(body);
+    }
+  }
+
+  async exists(path: string): Promise<boolean> {
+    if (folderPath(path) === '' || path.endsWith('/')) return false;
+    return (await this.run('stat', path, () => this.driver.stat(this.key(path)))) !== undefined;
+  }
+
+  async getMetadata(path: string, signal?: AbortSignal): Promise<FileMetadata> {
+    const key = this.key(path);
+    const file = await this.run('stat', path, () => this.driver.stat(key, signal), signal);
+    if (!file) throw fromDriverError(noSuchFile(), path);
+    return this.describe(key, file);
+  }
+
+  async *walk(directory: string, options: WalkOptions): AsyncGenerator<DiskEntry> {
+    const prefix = this.prefix + folderPath(directory);
+    checkOptions(options, LIST_RULES, 'List options');
+    const { recursive = false, signal } = options;
+    const startAfter = options.startAfter ? this.prefix + options.startAfter.replace(/^\.?\//, '') : undefined;
+    const skipFolder = (key: string): boolean => options.skipFolder?.(key.slice(prefix.length)) ?? false;
+    try {
+      const rows = this.driver.list(prefix, { recursive, startAfter, skipFolder, signal });
+      for await (const row of untilAborted(rows, signal)) {
+        const { key, type, target } = row;
+        // Checked here so that not even a faulty driver can show a neighbour's file.
+        if (!key.startsWith(prefix)) continue;
+        if (startAfter !== undefined && !row.error && compareUtf8(key, startAfter) <= 0) continue;
+        const file = this.describe(key, row);
+        const error = row.error ? fromDriverError(row.error, file.path) : undefined;
+        yield { type, relative: key.slice(prefix.length), file, target, error };
+      }
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw fromDriverError(error, directory);
+    }
+  }
+
+  async delete(pathOrPaths: string | readonly string[]): Promise<void> {
+    const paths: readonly string[] = Array.isArray(pathOrPaths) ? pathOrPaths : [pathOrPaths as string];
+    const pathOfKey = new Map(paths.map((path) => [this.writableKey(path), path]));
+    await this.deleteKeys(pathOfKey.keys(), (key) => pathOfKey.get(key) ?? this.pathOf(key));
+  }
+
+  async copy(from: string, to: string, { disk, signal }: TransferOptions = {}): Promise<void> {
+    const target = Disk.from(disk ?? this);
+    const [source, destination] = [this.key(from), target.writableKey(to)];
+    if (this.locate(from) === target.locate(to)) return void (await this.getMetadata(from, signal));
+    if (target.driver === this.driver && this.driver.copy) {
+      return this.run('copy', from, () => this.driver.copy!(source, destination, signal), signal);
+    }
+    const { file, body } = await this.open(from, { signal });
+    const { size, contentType, cacheControl, metadata } = file;
+    const extras = target.driver.keepsMetadata && { cacheControl, metadata };
+    await target.put(to, body, { size, contentType, signal, ...extras });
+  }
+
+  async move(from: string, to: string, options: TransferOptions = {}): Promise<void> {
+    const target = Disk.from(options.disk ?? this);
+    const [source, destination] = [this.writableKey(from), target.writableKey(to)];
+    if (this.locate(from) === target.locate(to)) return void (await this.getMetadata(from, options.signal));
+    if (target.driver === this.driver && this.driver.move) {
+      return this.run('move', from, () => this.driver.move!(source, destination), options.signal);
+    }
+    await this.copy(from, to, options);
+    await this.delete(from);
+  }
+
+  async getVisibility(path: string): Promise<Visibility> {
+    const key = this.key(path);
+    if (!this.driver.getVisibility) throw unsupported(path, 'tell visibility');
+    return this.run('getVisibility', path, () => this.driver.getVisibility!(key));
+  }
+
+  async setVisibility(path: string, visibility: Visibility): Promise<void> {
+    const key = this.writableKey(path);
+    checkOptions({ visibility }, VISIBILITY_RULES, 'setVisibility');
+    if (!this.driver.setVisibility) throw unsupported(path, 'set visibility');
+    await this.run('setVisibility', path, () => this.driver.setVisibility!(key, visibility));
+  }
+
+  async makeDirectory(directory: string): Promise<void> {
+    const prefix = this.prefix + folderPath(directory);
+    this.assertWritable(directory);
+    if (prefix === '') return;
+    await this.run<unknown>(
+      'makeDirectory',
+      directory,
+      () => this.driver.makeDirectory?.(prefix) ?? this.driver.write(prefix, chunksOf(NO_BYTES), { size: 0 }),
+    );
+  }
+
+  async deleteDirectory(directory: string): Promise<void> {
+    const prefix = this.prefix + namedFolderPath(directory);
+    this.assertWritable(directory);
+    await this.run(
+      'deleteDirectory',
+      directory,
+      () => this.driver.deleteDirectory?.(prefix) ?? this.deleteKeys(this.keysBelow(prefix), (key) => this.pathOf(key)),
+    );
+  }
+
+  url(path: string): string {
+    const key = this.key(path);
+    const { publicUrl } = this.backend;
+    if (publicUrl !== undefined) return `${publicUrl.replace(/\/+$/, '')}/${encodePath(key)}`;
+    if (!this.driver.url) throw unsupported(path, 'make URLs until its "url" option is set');
+    return this.driver.url(key);
+  }
+
+  temporaryUrl(path: string, options: TemporaryUrlOptions = {}): Promise<string> {
+    return this.sign('temporaryUrl', path, options);
+  }
+
+  async temporaryUploadUrl(path: string, options: TemporaryUploadUrlOptions = {}): Promise<string> {
+    this.assertWritable(path);
+    return this.sign('temporaryUploadUrl', path, options);
+  }
+
+  private async sign(
+    method: 'temporaryUrl' | 'temporaryUploadUrl',
+    path: string,
+    options: TemporaryUrlOptions & TemporaryUploadUrlOptions,
+  ): Promise<string> {
+    const key = this.key(path);
+    checkOptions(options, LINK_RULES, 'Link options');
+    const signer = this.driver;
+    if (!signer[method]) throw unsupported(path, 'sign URLs');
+    const expiresIn = options.expiresIn ?? DEFAULT_EXPIRY_SECONDS;
+    return this.run(method, path, () => signer[method]!(key, { ...options, expiresIn }));
+  }
+
+  private get driver(): StorageDriver {
+    return this.backend.driver;
+  }
+
+  private key(path: string): string {
+    return this.prefix + filePath(path);
+  }
+
+  private writableKey(path: string): string {
+    const key = this.key(path);
+    this.assertWritable(path);
+    return key;
+  }
+
+  private pathOf(key: string): string {
+    return listedPath(key.slice(this.prefix.length));
+  }
+
+  private describe(key: string, known: DriverFile): FileMetadata {
+    const { size, lastModified, etag, contentType = contentTypeOf(key) } = known;
+    const file: FileMetadata = { path: this.pathOf(key), size, lastModified, etag, contentType };
+    if (known.cacheControl) file.cacheControl = known.cacheControl;
+    if (known.contentEncoding) file.contentEncoding = known.contentEncoding;
+    if (known.metadata) file.metadata = { ...known.metadata };
+    if (known.mode !== undefined) file.mode = known.mode;
+    return file;
+  }
+
+  private async *keysBelow(prefix: string): AsyncGenerator<string> {
+    for await (const { key } of this.driver.list(prefix, { recursive: true })) {
+      if (key.startsWith(prefix)) yield key;
+    }
+  }
+
+  private async deleteKeys(
+    keys: Iterable<string> | AsyncIterable<string>,
+    pathOf: (key: string) => string,
+  ): Promise<void> {
+    const errors: StorageError[] = [];
+    for await (const batch of inBatches(keys, DELETE_BATCH)) {
+      const failed = await this.run('delete', pathOf(batch[0]!), () => this.driver.delete(batch));
+      for (const { key, error } of failed ?? []) errors.push(fromDriverError(error, pathOf(key)));
+    }
+    const [first] = errors;
+    if (!first) return;
+    const failures = errors.map(({ path = '', code }) => ({ path, code }));
+    const message = `Could not delete ${errors.length} file(s), the first being ${first.message}`;
+    throw new StorageError(first.code, message, { path: first.path, cause: first.cause, failures });
+  }
+
+  private async run<T>(_operation: string, path: string, call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    try {
+      signal?.throwIfAborted();
+      return await call();
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw fromDriverError(error, path);
+    }
+  }
+}
+
+function unsupported(path: string, action: string): StorageError {
+  return pathError('UNSUPPORTED', path, `this disk cannot ${action}`);
+}

@@ -1,0 +1,47 @@
+import { codeOf, messageOf, pathError, StorageError, type StorageErrorCode } from './storage-error.js';
+
+const SYSTEM_ERRORS: [systemCodes: string[], code: StorageErrorCode, reason: string][] = [
+  [['ENOENT', 'ENOTDIR', 'EISDIR'], 'FILE_NOT_FOUND', 'no such file'],
+  [['EACCES', 'EPERM'], 'ACCESS_DENIED', 'permission denied'],
+  [['EROFS'], 'READ_ONLY', 'the file system is read-only'],
+  [['EEXIST'], 'ALREADY_EXISTS', 'it already exists'],
+  [['ENAMETOOLONG'], 'INVALID_PATH', 'the name is too long for this disk'],
+  [['ENOSPC', 'EDQUOT'], 'NO_SPACE', 'no space is left'],
+  [['EFBIG', 'ERR_BUFFER_TOO_LARGE', 'ERR_STRING_TOO_LONG'], 'LIMIT_EXCEEDED', 'the file is too large'],
+  [['EMFILE', 'ENFILE'], 'UNAVAILABLE', 'too many files are open'],
+  [['ETIMEDOUT', 'ESOCKETTIMEDOUT'], 'TIMEOUT', 'the backend did not answer in time'],
+  [
+    ['ECONNRESET', 'ECONNREFUSED', 'ECONNABORTED', 'EPIPE', 'ENOTFOUND', 'EAI_AGAIN', 'EHOSTUNREACH', 'ENETUNREACH'],
+    'UNAVAILABLE',
+    'the connection to the backend failed',
+  ],
+  [['ERR_STREAM_PREMATURE_CLOSE'], 'UNAVAILABLE', 'the backend closed the stream early'],
+];
+
+/** What drivers throw for a key that holds no file. */
+export function noSuchFile(cause?: unknown): StorageError {
+  return new StorageError('FILE_NOT_FOUND', 'no such file', { cause });
+}
+
+/**
+ * Turns whatever a driver threw into a StorageError about the caller's path. A foreign error's own message stays in
+ * `cause`, because it may hold the root folder or the scope's prefix.
+ */
+export function fromDriverError(error: unknown, path: string): StorageError {
+  if (error instanceof StorageError) {
+    return error.path === undefined ? pathError(error.code, path, error.message, error.cause ?? error) : error;
+  }
+  const systemCode = codeOf(error);
+  const known = SYSTEM_ERRORS.find(([systemCodes]) => systemCodes.includes(systemCode));
+  if (known) return pathError(known[1], path, known[2], error);
+  return pathError('IO_ERROR', path, `the disk failed (${systemCode || 'see the cause'})`, error);
+}
+
+/** The error for a failure in the caller's own stream, iterable or callback. */
+export function fromSourceError(error: unknown, path?: string): StorageError {
+  if (error instanceof StorageError) return error;
+  const reason = `the source failed: ${messageOf(error)}`;
+  return path === undefined
+    ? new StorageError('SOURCE_FAILED', `The entries could not be read, as ${reason}`, { cause: error })
+    : pathError('SOURCE_FAILED', path, reason, error);
+}

@@ -1,0 +1,155 @@
+import type { Readable } from 'node:stream';
+
+/** Whether a file can be read without credentials. */
+export type Visibility = 'public' | 'private';
+
+/** What a file can be written from. */
+export type FileBody =
+  string | Uint8Array | NodeJS.ReadableStream | ReadableStream | AsyncIterable<Uint8Array | string>;
+
+/** What a disk knows of a file. */
+export interface FileMetadata {
+  /** Relative to the disk or scope. */
+  path: string;
+  size: number;
+  lastModified: Date;
+  /** Opaque and unquoted. It changes whenever the content does. */
+  etag: string;
+  contentType: string;
+  cacheControl?: string;
+  /** Set when another tool stored the file encoded. Sizes and reads are always of the stored bytes. */
+  contentEncoding?: string;
+  /** Custom metadata. Listings of cloud disks may leave it out. */
+  metadata?: Record<string, string>;
+  /** Unix permission bits, where the disk has them. */
+  mode?: number;
+}
+
+/** A span of bytes. `end` is inclusive, and defaults to the last byte. */
+export interface ByteRange {
+  start: number;
+  end?: number;
+}
+
+/** Options of {@link FilesystemContract.getStream}. */
+export interface ReadOptions {
+  range?: ByteRange;
+  /** Fails with PRECONDITION_FAILED unless the file has this ETag. */
+  ifMatch?: string;
+  signal?: AbortSignal;
+}
+
+/** Options of {@link FilesystemContract.put}. */
+export interface PutOptions {
+  /** Defaults to the type of the path's extension. */
+  contentType?: string;
+  cacheControl?: string;
+  /** Keys are lower-case letters, digits, `_` and `-`; values are printable ASCII. */
+  metadata?: Record<string, string>;
+  visibility?: Visibility;
+  /** The body's length in bytes. A body of any other length fails with SOURCE_CHANGED. */
+  size?: number;
+  /** Fails with PRECONDITION_FAILED unless the file exists and has this ETag. */
+  ifMatch?: string;
+  /** Fails with ALREADY_EXISTS if the file exists. */
+  ifNoneMatch?: '*';
+  signal?: AbortSignal;
+}
+
+/** Options of {@link FilesystemContract.list}. */
+export interface ListOptions {
+  recursive?: boolean;
+  /** Lists only the paths that sort after this one. */
+  startAfter?: string;
+  signal?: AbortSignal;
+}
+
+/** Options of `copy` and `move`. */
+export interface TransferOptions {
+  /** The disk or scope that receives the file. Defaults to this one. */
+  disk?: FilesystemContract;
+  signal?: AbortSignal;
+}
+
+/** Options of {@link FilesystemContract.temporaryUrl}. */
+export interface TemporaryUrlOptions {
+  /** In seconds: 900 by default, and seven days at most. */
+  expiresIn?: number;
+  /** Makes a browser save the file under this name. */
+  filename?: string;
+}
+
+/** Options of {@link FilesystemContract.temporaryUploadUrl}. */
+export interface TemporaryUploadUrlOptions {
+  /** In seconds: 900 by default, and seven days at most. */
+  expiresIn?: number;
+  /** The Content-Type that the upload must send. */
+  contentType?: string;
+}
+
+/**
+ * A disk, or a scope of one. This class is also the injection token of the default disk.
+ * To add a backend, implement `StorageDriver`; do not extend this class.
+ */
+export abstract class FilesystemContract {
+  /** Reads a whole file into memory. */
+  abstract get(path: string, options?: ReadOptions): Promise<Buffer>;
+  /** Reads a whole file as UTF-8. */
+  abstract getText(path: string, options?: ReadOptions): Promise<string>;
+  /** Opens a file. Read the stream to its end, or destroy it. */
+  abstract getStream(path: string, options?: ReadOptions): Promise<Readable>;
+  /** Writes a file. Readers see the old file or the new one, and a failure leaves the old one. */
+  abstract put(path: string, body: FileBody, options?: PutOptions): Promise<FileMetadata>;
+
+  /** Whether a file is at this path. A folder is not a file. */
+  abstract exists(path: string): Promise<boolean>;
+  /** A file's size, date, ETag and type. */
+  abstract getMetadata(path: string): Promise<FileMetadata>;
+  /** A file's length in bytes. */
+  abstract size(path: string): Promise<number>;
+  /** When a file was last written. */
+  abstract lastModified(path: string): Promise<Date>;
+  /** A file's content type. */
+  abstract mimeType(path: string): Promise<string>;
+  /** Streams a file through a `node:crypto` hash, SHA-256 by default, and gives the digest in hex. */
+  abstract checksum(path: string, algorithm?: string): Promise<string>;
+
+  /** Deletes files. One that is already gone is no error. */
+  abstract delete(pathOrPaths: string | readonly string[]): Promise<void>;
+  /** Copies a file, replacing whatever file is at `to`. */
+  abstract copy(from: string, to: string, options?: TransferOptions): Promise<void>;
+  /** Moves a file. The source is deleted only once the target is whole. */
+  abstract move(from: string, to: string, options?: TransferOptions): Promise<void>;
+  /** Whether a file is public or private. */
+  abstract getVisibility(path: string): Promise<Visibility>;
+  /** Makes a file public or private. */
+  abstract setVisibility(path: string, visibility: Visibility): Promise<void>;
+
+  /** Lists files lazily, in the UTF-8 byte order of their paths. A missing folder is an empty one. */
+  abstract list(directory?: string, options?: ListOptions): AsyncIterable<FileMetadata>;
+  /** The paths of the files directly in a folder. */
+  abstract files(directory?: string): Promise<string[]>;
+  /** The paths of the files in a folder, at every depth. */
+  abstract allFiles(directory?: string): Promise<string[]>;
+  /** The paths of the folders directly in a folder, with no trailing slash. */
+  abstract directories(directory?: string): Promise<string[]>;
+  /** The paths of the folders in a folder, at every depth. */
+  abstract allDirectories(directory?: string): Promise<string[]>;
+
+  /** Makes a folder and its parents. */
+  abstract makeDirectory(directory: string): Promise<void>;
+  /** Deletes a folder and all that it holds. The root cannot be deleted. */
+  abstract deleteDirectory(directory: string): Promise<void>;
+
+  /** A file's public URL. This does not make the file public. */
+  abstract url(path: string): string;
+  /** A signed URL that lets its holder GET one file for a while. */
+  abstract temporaryUrl(path: string, options?: TemporaryUrlOptions): Promise<string>;
+  /** A signed URL that lets its holder PUT one file for a while. */
+  abstract temporaryUploadUrl(path: string, options?: TemporaryUploadUrlOptions): Promise<string>;
+
+  /** A view of one folder. No call on it can reach anything outside that folder. */
+  abstract scope(prefix: string): FilesystemContract;
+  /** A view that refuses every change with READ_ONLY. */
+  abstract readOnly(): FilesystemContract;
+}

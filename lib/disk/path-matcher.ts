@@ -1,0 +1,60 @@
+import picomatch from 'picomatch';
+import { aFunction, aName, invalidOption, rule, type Rules } from './option-rules.js';
+import { foldersOf } from './paths.js';
+import { messageOf } from './storage-error.js';
+
+type Patterns = string | readonly string[];
+type Test = (path: string) => boolean;
+
+const somePatterns = rule('a pattern or an array of patterns', (value) => [value].flat().every(aName.test));
+
+export const SELECTION_RULES: Rules = { glob: somePatterns, ignore: somePatterns, filter: aFunction };
+
+/** Applies `glob` and `ignore` to paths below one folder. A folder's path ends in a slash. */
+export class PathMatcher {
+  private readonly included: Test | undefined;
+  private readonly ignored: Test | undefined;
+
+  constructor({ glob, ignore }: { glob?: Patterns; ignore?: Patterns }) {
+    this.included = glob === undefined ? undefined : compile(glob, true);
+    this.ignored = ignore === undefined ? undefined : compile(ignore, false);
+  }
+
+  ignoresFolder(folder: string): boolean {
+    return this.ignored?.(folder) ?? false;
+  }
+
+  keeps(path: string): boolean {
+    if (this.ignored && (this.ignored(path) || foldersOf(path).some(this.ignored))) return false;
+    return this.included?.(path) ?? true;
+  }
+}
+
+/** Matches what any plain pattern matches and no `!pattern` does. */
+function compile(patterns: Patterns, exceptionsAloneMatchAll: boolean): Test {
+  const all = [patterns].flat();
+  const isException = (pattern: string): boolean => /^!(?!\()./.test(pattern);
+  const wanted = all.filter((pattern) => !isException(pattern)).map(compileOne);
+  const excepted = all.filter(isException).map((pattern) => compileOne(pattern.slice(1)));
+  if (wanted.length === 0 && excepted.length > 0 && exceptionsAloneMatchAll) wanted.push(() => true);
+  return (path) => wanted.some((test) => test(path)) && !excepted.some((test) => test(path));
+}
+
+/** As in .gitignore: a trailing slash asks for a folder, and any other slash ties the pattern to the top. */
+function compileOne(pattern: string): Test {
+  const foldersOnly = pattern.endsWith('/');
+  const body = foldersOnly ? pattern.slice(0, -1) : pattern;
+  const anyDepth = !body.includes('/');
+  let matches: Test;
+  try {
+    // The s flag lets a wildcard match a line break in a name.
+    matches = picomatch(body.replace(/^\.?\//, ''), { dot: true, flags: 's', windows: false });
+  } catch (error) {
+    throw invalidOption(`${JSON.stringify(pattern)} is not a valid pattern: ${messageOf(error)}`);
+  }
+  const test: Test = (path) => {
+    const bare = path.endsWith('/') ? path.slice(0, -1) : path;
+    return matches(anyDepth ? bare.slice(bare.lastIndexOf('/') + 1) : bare);
+  };
+  return foldersOnly ? (path) => foldersOf(path).some(test) : test;
+}

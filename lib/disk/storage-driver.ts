@@ -1,0 +1,83 @@
+import type { Readable } from 'node:stream';
+import type {
+  FileMetadata,
+  PutOptions,
+  ReadOptions,
+  TemporaryUploadUrlOptions,
+  TemporaryUrlOptions,
+  Visibility,
+} from './filesystem.contract.js';
+
+/** What a driver knows of a file. Without a `contentType`, the extension decides. */
+export type DriverFile = Omit<FileMetadata, 'path' | 'contentType'> & { contentType?: string };
+
+/** One row of a driver's listing. A folder's key ends in a slash. */
+export interface DriverEntry extends DriverFile {
+  key: string;
+  /** `special` is what no archive can hold: a socket, a pipe or a device. */
+  type: 'file' | 'directory' | 'symlink' | 'special';
+  /** Where a link points. */
+  target?: string;
+  /** Why this file or folder cannot be read. The listing goes on past it. */
+  error?: unknown;
+}
+
+/** An opened file. `file` describes the whole file, and `body` holds the range that was asked for. */
+export interface DriverRead {
+  file: DriverFile;
+  body: Buffer | Readable;
+}
+
+/** Options of {@link StorageDriver.list}. */
+export interface DriverListOptions {
+  recursive: boolean;
+  /** A hint: keys up to this one are not wanted. */
+  startAfter?: string;
+  /** A hint: nothing below a folder for which this returns true is wanted. */
+  skipFolder?: (key: string) => boolean;
+  signal?: AbortSignal;
+}
+
+/** A key that could not be deleted. */
+export interface DriverFailure {
+  key: string;
+  error: unknown;
+}
+
+/**
+ * A backend: five required primitives, and optional ones for what it can do better. A driver does I/O only. Its keys
+ * are checked and scoped already, and it reports a failure as a StorageError with no `path`, or as a system error.
+ */
+export interface StorageDriver {
+  /** Put before a key, this identifies a file across disks and processes, as in `s3://bucket/`. */
+  readonly location?: string;
+  /** Whether `write` stores `cacheControl` and `metadata`. */
+  readonly keepsMetadata?: boolean;
+
+  /** Opens a file, or throws FILE_NOT_FOUND. The disk checks `ifMatch` against the result. */
+  read(key: string, options: ReadOptions): Promise<DriverRead>;
+  /** Writes a file all at once or not at all. If `body` throws, the old file must stay. */
+  write(key: string, body: AsyncIterable<Buffer>, options: PutOptions): Promise<DriverFile>;
+  /** Describes a file, or gives `undefined` if the key holds none. */
+  stat(key: string, signal?: AbortSignal): Promise<DriverFile | undefined>;
+  /** Lists the keys under `prefix`, which is empty or ends in a slash, in UTF-8 byte order. */
+  list(prefix: string, options: DriverListOptions): AsyncIterable<DriverEntry>;
+  /** Deletes up to 1,000 keys, and returns those that it could not. A missing key is no failure. */
+  delete(keys: string[]): Promise<DriverFailure[] | void>;
+
+  /** Without this, a copy is a read and a write. */
+  copy?(from: string, to: string, signal?: AbortSignal): Promise<void>;
+  /** Without this, a move is a copy and a delete. */
+  move?(from: string, to: string): Promise<void>;
+  /** Without this, a folder is an empty object whose key ends in a slash. */
+  makeDirectory?(prefix: string): Promise<void>;
+  /** Without this, the folder is listed and its keys are deleted. */
+  deleteDirectory?(prefix: string): Promise<void>;
+  getVisibility?(key: string): Promise<Visibility>;
+  setVisibility?(key: string, visibility: Visibility): Promise<void>;
+  url?(key: string): string;
+  temporaryUrl?(key: string, options: TemporaryUrlOptions & { expiresIn: number }): Promise<string>;
+  temporaryUploadUrl?(key: string, options: TemporaryUploadUrlOptions & { expiresIn: number }): Promise<string>;
+  /** Called once, when the application shuts down. */
+  close?(): Promise<void> | void;
+}

@@ -1,0 +1,79 @@
+import { HttpException } from '@nestjs/common';
+
+const HTTP_STATUS = {
+  INVALID_PATH: 400,
+  INVALID_OPTION: 400,
+  ACCESS_DENIED: 403,
+  READ_ONLY: 403,
+  FILE_NOT_FOUND: 404,
+  ALREADY_EXISTS: 409,
+  SOURCE_CHANGED: 409,
+  PRECONDITION_FAILED: 412,
+  LIMIT_EXCEEDED: 413,
+  RANGE_NOT_SATISFIABLE: 416,
+  UNKNOWN_DISK: 500,
+  SOURCE_FAILED: 500,
+  ABORTED: 500,
+  IO_ERROR: 500,
+  UNSUPPORTED: 501,
+  UNAVAILABLE: 503,
+  TIMEOUT: 504,
+  NO_SPACE: 507,
+} as const;
+
+/** Why an operation failed. Later releases may add codes. */
+export type StorageErrorCode = keyof typeof HTTP_STATUS;
+
+/** A path that an operation on many files had to pass over, and why. */
+export interface PathFailure {
+  path: string;
+  code: StorageErrorCode;
+}
+
+/** The details of a {@link StorageError}. */
+export interface StorageErrorOptions {
+  path?: string;
+  cause?: unknown;
+  failures?: PathFailure[];
+  /** Whether an HTTP client may see the message. By default it may for a 4xx status, and not for a 5xx. */
+  expose?: boolean;
+}
+
+/** Every failure of this library. Left uncaught in a controller, it becomes the fitting HTTP status. */
+export class StorageError extends HttpException {
+  /** The path as the caller gave it: never a root folder, a bucket or a scope's prefix. */
+  readonly path: string | undefined;
+  /** Each path that failed, when one call worked on several. */
+  readonly failures: PathFailure[] | undefined;
+
+  constructor(
+    readonly code: StorageErrorCode,
+    message: string,
+    { path, cause, failures, expose }: StorageErrorOptions = {},
+  ) {
+    const statusCode = HTTP_STATUS[code];
+    const shown = (expose ?? statusCode < 500) ? message : 'The storage operation failed';
+    super({ statusCode, code, message: shown }, statusCode, { cause });
+    this.name = 'StorageError';
+    this.message = message;
+    this.path = path;
+    this.failures = failures;
+  }
+}
+
+/** An error about one path, which its message names. */
+export function pathError(code: StorageErrorCode, path: string, reason: string, cause?: unknown): StorageError {
+  return new StorageError(code, `${JSON.stringify(path)}: ${reason}`, { path, cause });
+}
+
+export function hasCode(error: unknown, ...codes: string[]): boolean {
+  return codes.includes(codeOf(error));
+}
+
+export function codeOf(error: unknown): string {
+  return String((error as { code?: unknown } | undefined)?.code ?? '');
+}
+
+export function messageOf(error: unknown): string {
+  return String((error as Partial<Error> | undefined)?.message ?? error);
+}

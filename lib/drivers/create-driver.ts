@@ -1,0 +1,65 @@
+import {
+  aBoolean,
+  aName,
+  checkConfig,
+  checkOptions,
+  invalidOption,
+  required,
+  rule,
+  type Rules,
+  withMethods,
+} from '../disk/option-rules.js';
+import { namedFolderPath } from '../disk/paths.js';
+import type { StorageDriver } from '../disk/storage-driver.js';
+import { codeOf } from '../disk/storage-error.js';
+import type { DiskConfig } from './disk-config.js';
+import { LocalDriver } from './local/local.driver.js';
+import { MemoryDriver } from './memory.driver.js';
+
+const RULES_OF_DRIVER: Record<string, Rules> = {
+  local: { root: required(aName) },
+  memory: {},
+};
+
+const PRIMITIVES = ['read', 'write', 'stat', 'list', 'delete'];
+const aCustomDriver = withMethods('', ...PRIMITIVES);
+const builtIn = Object.keys(RULES_OF_DRIVER);
+
+const COMMON_RULES: Rules = {
+  driver: required(
+    rule(
+      `${builtIn.map((name) => `'${name}'`).join(', ')} or an object with the methods ${PRIMITIVES.join(', ')}`,
+      (value) => builtIn.includes(value as string) || aCustomDriver.test(value),
+    ),
+  ),
+  prefix: rule('a folder\'s path, with no empty, "." or ".." segment', (value) => value === '' || isFolder(value)),
+  readOnly: aBoolean,
+  url: rule('an http or https URL, or a path that starts with "/"', (value) => /^(https?:\/\/|\/)/.test(`${value}`)),
+};
+
+function isFolder(value: unknown): boolean {
+  try {
+    return namedFolderPath(value as string) !== '';
+  } catch {
+    return false;
+  }
+}
+
+export function checkDiskConfig(config: DiskConfig, subject: string): void {
+  checkOptions(config, COMMON_RULES, subject);
+  const ownRules = typeof config.driver === 'string' ? RULES_OF_DRIVER[config.driver] : {};
+  checkConfig(config, { ...COMMON_RULES, ...ownRules }, subject);
+}
+
+export async function createDriver(config: DiskConfig, subject: string): Promise<StorageDriver> {
+  switch (config.driver) {
+    case 'local':
+      return LocalDriver.create(config.root).catch((error: unknown) => {
+        throw invalidOption(`${subject}: "root" must be a folder, or a place to make one (${codeOf(error)})`, error);
+      });
+    case 'memory':
+      return new MemoryDriver();
+    default:
+      return config.driver;
+  }
+}

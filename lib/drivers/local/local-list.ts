@@ -1,0 +1,71 @@
+import type { Dirent } from 'node:fs';
+import { readdir, readlink } from 'node:fs/promises';
+import { compareUtf8, reachesPast } from '../../disk/paths.js';
+import type { DriverEntry, DriverListOptions } from '../../disk/storage-driver.js';
+import { hasCode, StorageError } from '../../disk/storage-error.js';
+import { inBatches, runAhead } from '../../streams/run-ahead.js';
+import { describe, type LocalRoot, lstatIfPresent, PARTIAL_NAME } from './local-root.js';
+
+const STAT_BATCH = 32;
+
+/** A key that the walk has met, and why its content could not be listed, if so. */
+interface Found {
+  key: string;
+  error?: unknown;
+}
+
+export async function* listLocal(
+  root: LocalRoot,
+  prefix: string,
+  options: DriverListOptions,
+): AsyncGenerator<DriverEntry> {
+  if ((await root.reach(prefix)).obstacle) return;
+  const batches = inBatches(walk(root, prefix, options), STAT_BATCH);
+  const inspectAll = (batch: Found[]): Promise<(DriverEntry | undefined)[]> =>
+    Promise.all(batch.map((found) => inspect(root, found)));
+  for await (const entries of runAhead(batches, inspectAll, { count: 2 })) {
+    for (const entry of entries) if (entry) yield entry;
+  }
+}
+
+async function* walk(root: LocalRoot, prefix: string, options: DriverListOptions): AsyncGenerator<Found> {
+  const pending = [prefix];
+  for (let key = pending.pop(); key !== undefined; key = pending.pop()) {
+    const descend = key === prefix || (options.recursive && key.endsWith('/') && !options.skipFolder?.(key));
+    let error: unknown;
+    try {
+      const children = descend ? keysOf(key, await readdir(root.path + key, { withFileTypes: true })) : [];
+      for (const child of children.reverse()) if (reachesPast(child, options.startAfter)) pending.push(child);
+    } catch (failure) {
+      if (!hasCode(failure, 'ENOENT', 'ENOTDIR')) error = failure;
+    }
+    if (key !== '' || error) yield { key, error };
+  }
+}
+
+/** Sorting a folder as `name/` makes a depth-first walk come out in the byte order of whole paths. */
+function keysOf(folder: string, children: Dirent[]): string[] {
+  return children
+    .filter(({ name }) => !PARTIAL_NAME.test(name))
+    .map((child) => (child.isDirectory() ? `${child.name}/` : child.name))
+    .sort(compareUtf8)
+    .map((name) => folder + name);
+}
+
+/** Gives nothing for what has vanished since its folder was read. */
+async function inspect(root: LocalRoot, { key, error }: Found): Promise<DriverEntry | undefined> {
+  const isFolder = key === '' || key.endsWith('/');
+  try {
+    const path = root.resolve(key);
+    const stats = await lstatIfPresent(path);
+    if (!stats && key.includes('\ufffd')) throw new StorageError('INVALID_PATH', 'the name is not valid UTF-8');
+    if (!stats || stats.isDirectory() !== isFolder) return undefined;
+    const entry: DriverEntry = { ...describe(stats), key, type: 'file' };
+    if (isFolder) return { ...entry, type: 'directory', size: 0, error };
+    if (stats.isSymbolicLink()) return { ...entry, type: 'symlink', size: 0, target: await readlink(path) };
+    return stats.isFile() ? entry : { ...entry, type: 'special' };
+  } catch (failure) {
+    if (hasCode(failure, 'ENOENT')) return undefined;
+    return { key, type: isFolder ? 'directory' : 'file', size: 0, lastModified: new Date(0), etag: '', error: failure };
+  }
+}

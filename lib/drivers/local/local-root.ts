@@ -1,0 +1,95 @@
+import { readlinkSync, type Stats } from 'node:fs';
+import { lstat, mkdir } from 'node:fs/promises';
+import { sep } from 'node:path';
+import { nameTaken } from '../../disk/conditions.js';
+import { foldersOf, hasEmptySegment } from '../../disk/paths.js';
+import type { DriverFile } from '../../disk/storage-driver.js';
+import { hasCode, StorageError } from '../../disk/storage-error.js';
+
+/** The name of a file that is still being written. Such names are hidden from listings, and so are reserved. */
+export const PARTIAL_NAME = /(^|\/)\.storage-[0-9a-f-]{36}\.partial$/;
+
+// Windows reads these as separators, drives or streams, and drops a trailing dot or space.
+const WINDOWS_HAZARD = /[\\:]|[. ](\/|$)/;
+
+/** How much of the way to a key consists of real folders. */
+export interface Reach {
+  /** The deepest real folder, as a key. */
+  folder: string;
+  /** What stops the way: nothing if the key's own folder was reached. */
+  obstacle?: 'missing' | 'file' | 'link';
+}
+
+/** Maps keys to paths below a root folder, and keeps symbolic links from leading anywhere. */
+export class LocalRoot {
+  /** `path` is the root's real path, ending in a separator. */
+  constructor(readonly path: string) {}
+
+  resolve(key: string): string {
+    if (hasEmptySegment(key) || PARTIAL_NAME.test(key) || (sep === '\\' && WINDOWS_HAZARD.test(key))) {
+      throw new StorageError('INVALID_PATH', 'a local disk cannot hold this name');
+    }
+    // With a trailing slash, even lstat follows a link.
+    return this.path + (key.endsWith('/') ? key.slice(0, -1) : key);
+  }
+
+  async reach(key: string): Promise<Reach> {
+    this.resolve(key);
+    let reached = '';
+    for (const folder of foldersOf(key)) {
+      const stats = await lstatIfPresent(this.resolve(folder));
+      if (!stats) return { folder: reached, obstacle: 'missing' };
+      if (!stats.isDirectory()) return { folder: reached, obstacle: stats.isSymbolicLink() ? 'link' : 'file' };
+      reached = folder;
+    }
+    return { folder: reached };
+  }
+
+  /** Like `reach`, but throws if a link or a file stands where a folder must go. */
+  async reachForWriting(key: string): Promise<Reach> {
+    const reach = await this.reach(key);
+    if (reach.obstacle === 'file') throw nameTaken();
+    if (reach.obstacle === 'link') throw new StorageError('ACCESS_DENIED', 'the path leads through a symbolic link');
+    return reach;
+  }
+
+  async makeFoldersFor(key: string): Promise<void> {
+    const { obstacle } = await this.reachForWriting(key);
+    if (obstacle) await mkdir(this.resolve(foldersOf(key).at(-1)!), { recursive: true });
+  }
+
+  /** The stats of the regular file at `key`, if one is there and no link leads to it. */
+  async statFile(key: string): Promise<Stats | undefined> {
+    if ((await this.reach(key)).obstacle) return undefined;
+    const stats = await lstatIfPresent(this.resolve(key));
+    return stats?.isFile() ? stats : undefined;
+  }
+
+  /**
+   * Whether an open file was reached through no link, as Linux itself tells. That leaves no race, and costs one call
+   * that never waits on a device. A false only means that `reach` must decide.
+   */
+  isOpenedDirectly(descriptor: number, key: string): boolean {
+    if (process.platform !== 'linux') return false;
+    try {
+      return readlinkSync(`/proc/self/fd/${descriptor}`) === this.path + key;
+    } catch {
+      return false;
+    }
+  }
+}
+
+export async function lstatIfPresent(path: string): Promise<Stats | undefined> {
+  try {
+    return await lstat(path);
+  } catch (error) {
+    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
+    throw error;
+  }
+}
+
+export function describe({ size, mtime, mtimeMs, ino, mode }: Stats): DriverFile {
+  // Each write makes a new inode, which tells apart two writes within one tick of the clock.
+  const etag = `${size.toString(36)}-${Math.round(mtimeMs * 1000).toString(36)}-${ino.toString(36)}`;
+  return { size, lastModified: mtime, etag, mode: mode & 0o777 };
+}

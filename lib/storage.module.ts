@@ -1,0 +1,58 @@
+import {
+  type ConfigurableModuleAsyncOptions,
+  ConfigurableModuleBuilder,
+  type DynamicModule,
+  Module,
+} from '@nestjs/common';
+import { DiskRegistry } from './disk-registry.js';
+import type { StorageModuleOptions } from './storage-options.js';
+import { diskProvider, SERVICES } from './storage.providers.js';
+
+/** Options of {@link StorageModule.forRootAsync}: `useFactory`, `useClass` or `useExisting`, as usual in Nest. */
+export type StorageModuleAsyncOptions = ConfigurableModuleAsyncOptions<StorageModuleOptions, 'createStorageOptions'> & {
+  /** Defaults to true. */
+  isGlobal?: boolean;
+};
+
+const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } = new ConfigurableModuleBuilder<StorageModuleOptions>({
+  alwaysTransient: true,
+})
+  .setFactoryMethodName('createStorageOptions')
+  .build();
+
+/** Holds the disks. It is always global, so that `forFeature` finds them, but it exports no public token. */
+@Module({
+  providers: [{ provide: DiskRegistry, inject: [MODULE_OPTIONS_TOKEN], useFactory: DiskRegistry.create }],
+  exports: [DiskRegistry],
+})
+class StorageCoreModule extends ConfigurableModuleClass {}
+
+@Module({})
+class StorageFeatureModule {}
+
+/** Configures the disks, and provides the services that work on them. */
+@Module({})
+export class StorageModule {
+  /** Registers the disks. The module is global unless `isGlobal` is false. */
+  static forRoot({ isGlobal, ...options }: StorageModuleOptions & { isGlobal?: boolean }): DynamicModule {
+    // A factory keeps clients and credentials out of the metadata that Nest may serialise.
+    const core = StorageCoreModule.registerAsync({ useFactory: () => options });
+    return rootModule(core, isGlobal, Object.keys(options.disks ?? {}));
+  }
+
+  /** Like `forRoot`, with a configuration that comes from other providers. */
+  static forRootAsync({ isGlobal, ...options }: StorageModuleAsyncOptions): DynamicModule {
+    return rootModule(StorageCoreModule.registerAsync(options), isGlobal, []);
+  }
+
+  /** Makes `@InjectDisk(name)` work in the importing module. Only `forRootAsync` needs it. */
+  static forFeature(...names: string[]): DynamicModule {
+    const providers = names.map(diskProvider);
+    return { module: StorageFeatureModule, providers, exports: providers };
+  }
+}
+
+function rootModule(core: DynamicModule, global = true, diskNames: string[]): DynamicModule {
+  const providers = [...SERVICES, ...diskNames.map(diskProvider)];
+  return { module: StorageModule, global, imports: [{ ...core, global: true }], providers, exports: providers };
+}

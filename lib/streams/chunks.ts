@@ -1,0 +1,53 @@
+import { prime, toArray } from './run-ahead.js';
+
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+/** The unit of reading and compressing. A file up to this size is small: it is read whole, in one go. */
+export const BLOCK_SIZE = 256 * KiB;
+
+/** Bytes that are either all at hand or still to be streamed. */
+export type Bytes = Buffer | AsyncIterable<Buffer>;
+
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export async function* chunksOf(bytes: Bytes): AsyncGenerator<Buffer> {
+  if (Buffer.isBuffer(bytes)) yield bytes;
+  else yield* bytes;
+}
+
+export async function collect(bytes: Bytes): Promise<Buffer> {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.concat(await toArray(bytes));
+}
+
+/** Recuts bytes into blocks of exactly `size`, whatever the source's chunking; the last may be shorter. */
+export async function* inBlocks(bytes: Bytes, size: number): AsyncGenerator<Buffer> {
+  let block = NO_BYTES;
+  let filled = 0;
+  for await (const chunk of chunksOf(bytes)) {
+    let offset = 0;
+    while (offset < chunk.length) {
+      if (filled === 0 && chunk.length - offset >= size) {
+        yield chunk.subarray(offset, (offset += size));
+        continue;
+      }
+      if (filled === 0) block = Buffer.allocUnsafe(size);
+      const copied = chunk.copy(block, filled, offset);
+      offset += copied;
+      filled = (filled + copied) % size;
+      if (filled === 0) yield block;
+    }
+  }
+  if (filled > 0) yield block.subarray(0, filled);
+}
+
+/** Gives a short stream as one Buffer, and a longer one as it is. */
+export async function wholeIfSmall(chunks: AsyncGenerator<Buffer>): Promise<Bytes> {
+  let length = 0;
+  const primed = await prime(chunks, (chunk) => (length += chunk.length) > BLOCK_SIZE);
+  return length > BLOCK_SIZE ? primed : collect(primed);
+}

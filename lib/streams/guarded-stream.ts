@@ -1,0 +1,83 @@
+import { Logger } from '@nestjs/common';
+import { Readable } from 'node:stream';
+import { FINISHED, ignore, onAbort } from './abort.js';
+
+/** A Writable or an HTTP response. */
+interface Destination extends NodeJS.WritableStream {
+  destroyed?: boolean;
+  writableEnded?: boolean;
+  headersSent?: boolean;
+  socket?: { destroy(): void } | null;
+  destroy?(): void;
+}
+
+/**
+ * A Readable over an async iterable that makes a bare `pipe()` safe: a destination that closes stops the source, a
+ * source that fails breaks the destination, and an error that nobody listens for is logged and not thrown.
+ */
+export class GuardedStream extends Readable {
+  private readonly chunks: AsyncIterator<Buffer>;
+  private readonly destinations = new Set<Destination>();
+
+  /** Aborting `lifetime` destroys the stream, and destroying the stream aborts `lifetime`. */
+  constructor(
+    chunks: AsyncIterable<Buffer>,
+    private readonly lifetime: AbortController,
+  ) {
+    super();
+    this.chunks = chunks[Symbol.asyncIterator]();
+    this.on('error', (error) => {
+      if (this.listenerCount('error') === 1) new Logger('Storage').error(error.message, error.stack);
+    });
+    onAbort(lifetime.signal, () => this.destroy(lifetime.signal.reason));
+  }
+
+  override _read(): void {
+    this.chunks
+      .next()
+      .then(({ done, value }) => {
+        if (done) this.push(null);
+        else if (value.length > 0) this.push(value);
+        else this._read();
+      })
+      .catch((error: Error) => this.destroy(error));
+  }
+
+  override _destroy(error: Error | null, callback: (error: Error | null) => void): void {
+    this.lifetime.abort(error ?? FINISHED);
+    this.chunks.return?.().catch(ignore);
+    if (!this.readableEnded) this.destinations.forEach(breakOff);
+    callback(error);
+  }
+
+  override pipe<T extends NodeJS.WritableStream>(destination: T, options?: { end?: boolean }): T {
+    const target = destination as Destination;
+    if (this.destroyed && !this.readableEnded) breakOff(target);
+    this.destinations.add(target);
+    const leave = (): void => {
+      if (this.destinations.delete(target) && this.destinations.size === 0) this.destroy();
+    };
+    // Registered before Node's own listeners, which unpipe.
+    destination.once('close', leave);
+    this.once('close', () => destination.off('close', leave));
+    if (target.destroyed) process.nextTick(leave);
+    return super.pipe(destination, options);
+  }
+
+  override unpipe(destination?: NodeJS.WritableStream): this {
+    const target = destination as Destination | undefined;
+    // Node also unpipes a destination that has failed; that one stays known until it closes.
+    if (!target) this.destinations.clear();
+    else if (!target.destroyed) this.destinations.delete(target);
+    return super.unpipe(destination);
+  }
+}
+
+function breakOff(destination: Destination): void {
+  // A response that has begun cannot become a 500. Cut it before any listener can end it cleanly, as the default
+  // error handler of StreamableFile does: the client would take the part for the whole.
+  if (destination.headersSent && !destination.writableEnded) destination.socket?.destroy();
+  setImmediate(() => {
+    if (!destination.writableEnded) destination.destroy?.();
+  });
+}

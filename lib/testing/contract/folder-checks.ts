@@ -1,0 +1,91 @@
+import assert from 'node:assert/strict';
+import type { FilesystemContract, ListOptions } from '../../disk/filesystem.contract.js';
+import { toArray } from '../../streams/run-ahead.js';
+import { type ContractChecks, failsWith, seed } from './contract-check.js';
+
+async function listed(disk: FilesystemContract, directory: string, options: ListOptions): Promise<string[]> {
+  return (await toArray(disk.list(directory, options))).map(({ path }) => path);
+}
+
+export const FOLDER_CHECKS: ContractChecks = {
+  async 'lists files and folders, at one depth or at all'(disk) {
+    await seed(disk, 'top', 'a/one', 'a/b/two', 'a/b/c/three', 'ab/four');
+    assert.deepEqual(await disk.files(), ['top']);
+    assert.deepEqual(await disk.files('a'), ['a/one']);
+    assert.deepEqual(await disk.allFiles('/a/'), ['a/b/c/three', 'a/b/two', 'a/one']);
+    assert.deepEqual(await disk.directories(), ['a', 'ab']);
+    assert.deepEqual(await disk.allDirectories('a'), ['a/b', 'a/b/c']);
+    assert.deepEqual([await disk.allFiles('missing'), await disk.allFiles('top')], [[], []]);
+  },
+
+  async 'lists in UTF-8 byte order'(disk) {
+    const ordered = ['B', 'a-b', 'a.b', 'a/b', 'a0', 'é', '～', '😀'];
+    await seed(disk, ...ordered.toReversed());
+    assert.deepEqual(await disk.allFiles(), ordered);
+  },
+
+  async 'lists from after a path'(disk) {
+    await seed(disk, 'a/1', 'a/2', 'b/1', 'b/c/1', 'c');
+    assert.deepEqual(await listed(disk, '', { recursive: true, startAfter: 'a/1' }), ['a/2', 'b/1', 'b/c/1', 'c']);
+    assert.deepEqual(await listed(disk, 'b', { recursive: true, startAfter: 'b/10' }), ['b/c/1']);
+    assert.deepEqual(await listed(disk, 'b', { startAfter: 'a' }), ['b/1']);
+    assert.deepEqual(await listed(disk, '', { recursive: true, startAfter: 'c' }), []);
+  },
+
+  async 'makes empty folders, which are not files'(disk) {
+    await disk.makeDirectory('a/b');
+    await disk.makeDirectory('a/b/');
+    assert.deepEqual([await disk.allDirectories(), await disk.allFiles()], [['a', 'a/b'], []]);
+    assert.equal(await disk.exists('a/b'), false);
+  },
+
+  async 'deletes a folder and not its namesakes'(disk) {
+    await seed(disk, 'users/1/a', 'users/1/b/c', 'users/10/a', 'users/1.txt');
+    await disk.makeDirectory('users/1/empty');
+    for (const directory of ['users/1', 'missing', 'users/1.txt']) await disk.deleteDirectory(directory);
+    assert.deepEqual(await disk.allFiles(), ['users/1.txt', 'users/10/a']);
+    assert.deepEqual(await disk.directories('users'), ['users/10']);
+  },
+
+  async 'refuses a path that escapes, and a folder that is not named'(disk) {
+    await seed(disk, 'users/1/a');
+    for (const path of ['../a', 'a/../../b', 'a\\..\\b', 'a\0b', '..']) {
+      await failsWith('INVALID_PATH', disk.get(path), path);
+      await failsWith('INVALID_PATH', disk.put(path, ''), path);
+      await failsWith('INVALID_PATH', disk.copy('users/1/a', path), path);
+      await failsWith('INVALID_PATH', disk.allFiles(path), path);
+      await failsWith('INVALID_PATH', disk.delete(['users/1/a', path]), path);
+    }
+    for (const folder of ['', '/', '.', 'users/./', 'users//', undefined] as string[]) {
+      await failsWith('INVALID_PATH', disk.deleteDirectory(folder));
+      assert.throws(() => disk.scope(folder), { code: 'INVALID_PATH' });
+    }
+    assert.deepEqual(await disk.allFiles(), ['users/1/a']);
+  },
+
+  async 'nests scopes, and moves files between them'(disk) {
+    const [one, ten] = [disk.scope('users').scope('1'), disk.scope('/users/10/')];
+    await seed(one, 'a', 'b');
+    await one.move('b', 'c', { disk: ten });
+    assert.deepEqual([await one.allFiles(), await ten.allFiles()], [['a'], ['c']]);
+    assert.deepEqual(await disk.allFiles(), ['users/1/a', 'users/10/c']);
+  },
+
+  async 'changes nothing through a read-only view'(disk) {
+    await seed(disk, 'in/a');
+    const view = disk.readOnly().scope('in');
+    const changes = [
+      () => view.put('a', ''),
+      () => view.delete('a'),
+      () => view.copy('a', 'b'),
+      () => view.move('a', 'b', { disk }),
+      () => disk.copy('in/a', 'b', { disk: view }),
+      () => view.makeDirectory('d'),
+      () => view.deleteDirectory('d'),
+      () => view.setVisibility('a', 'public'),
+      () => view.temporaryUploadUrl('a'),
+    ];
+    for (const change of changes) await failsWith('READ_ONLY', change());
+    assert.deepEqual([await view.getText('a'), await disk.allFiles()], ['in/a', ['in/a']]);
+  },
+};

@@ -1,0 +1,1 @@
+export { type ContractCase, driverContract } from './driver-contract.js';

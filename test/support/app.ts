@@ -1,0 +1,86 @@
+import { Test } from '@nestjs/testing';
+import { createCipheriv } from 'node:crypto';
+import { mkdtempSync, readdirSync, readlinkSync, realpathSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { StorageArchiver, StorageModule, StorageService } from 'nestjs-storage-archiver';
+import { onTestFinished } from 'vitest';
+
+export function tempFolder() {
+  const folder = realpathSync(mkdtempSync(join(tmpdir(), 'storage-test-')));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+export async function compile(metadata) {
+  const module = await Test.createTestingModule(metadata).compile();
+  onTestFinished(() => module.close());
+  return module.init();
+}
+
+export function servicesOf(module) {
+  const storage = module.get(StorageService);
+  return { module, storage, disk: storage.disk(), archiver: module.get(StorageArchiver) };
+}
+
+/** An application whose default disk is `config`, beside a local and a memory one. */
+export async function start(config = { driver: 'memory' }, options = {}) {
+  const root = tempFolder();
+  const main = config === 'local' ? { driver: 'local', root } : config;
+  const disks = { main, local: { driver: 'local', root }, memory: { driver: 'memory' }, ...options.disks };
+  const module = await compile({ imports: [StorageModule.forRoot({ ...options, default: 'main', disks })] });
+  const services = servicesOf(module);
+  return { ...services, root, local: services.storage.disk('local'), memory: services.storage.disk('memory') };
+}
+
+/** Listens on a loopback port. `prepare` may add middleware. */
+export async function serve(metadata, { adapter, prepare } = {}) {
+  const module = await Test.createTestingModule(metadata).compile();
+  const settings = { logger: false, forceCloseConnections: true };
+  const app = adapter ? module.createNestApplication(adapter, settings) : module.createNestApplication(settings);
+  await prepare?.(app);
+  await app.listen(0, '127.0.0.1');
+  onTestFinished(() => app.close());
+  return { ...servicesOf(module), app, url: await app.getUrl() };
+}
+
+export async function putAll(disk, files) {
+  for (const [path, content] of Object.entries(files)) await disk.put(path, content);
+}
+
+/** Incompressible bytes, the same for the same seed. */
+export function noise(size, seed = 0) {
+  const key = Buffer.alloc(16);
+  key.writeUInt32LE(seed);
+  return createCipheriv('aes-128-ctr', key, Buffer.alloc(16)).update(Buffer.alloc(size));
+}
+
+/** Compressible bytes, the same for the same seed. */
+export function prose(size, seed = 0) {
+  const words = ['the ', 'disk ', 'holds ', 'a ', 'file ', 'and ', 'every ', 'archive ', 'is ', 'whole.\n', 'no '];
+  const text = Array.from(noise(Math.ceil(size / 2), seed), (byte) => words[byte % words.length]).join('');
+  return Buffer.from(text).subarray(0, size);
+}
+
+/** The files that this process holds open below a folder. Only Linux tells; elsewhere this finds none. */
+export function openFiles(folder) {
+  if (process.platform !== 'linux') return [];
+  return readdirSync('/proc/self/fd').flatMap((descriptor) => {
+    try {
+      return [readlinkSync(`/proc/self/fd/${descriptor}`)].filter((path) => path.startsWith(folder));
+    } catch {
+      return [];
+    }
+  });
+}
+
+/** Reads a stream until it fails, and gives what came before with the error. */
+export async function readUntilError(stream) {
+  const chunks = [];
+  try {
+    for await (const chunk of stream) chunks.push(chunk);
+  } catch (error) {
+    return { error, bytes: Buffer.concat(chunks) };
+  }
+  throw new Error('The stream ended without an error');
+}

@@ -1,0 +1,21 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+const lib = fileURLToPath(new URL('lib', import.meta.url));
+
+export default defineConfig({
+  resolve: {
+    alias: [{ find: /^nestjs-storage-archiver(\/.*)?$/, replacement: `${lib}$1/index.ts` }],
+  },
+  oxc: { decorator: { legacy: true, emitDecoratorMetadata: true } },
+  test: {
+    setupFiles: ['test/support/loopback-only.mjs', 'test/support/setup.ts'],
+    include: ['test/*.test.ts'],
+    reporters: ['default', './test/support/totals-reporter.ts'],
+    silent: 'passed-only',
+    testTimeout: 60_000,
+    hookTimeout: 60_000,
+    maxWorkers: 2,
+    expect: { poll: { timeout: 10_000, interval: 20 } },
+  },
+});
