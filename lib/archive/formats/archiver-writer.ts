@@ -38,15 +38,14 @@ export async function* writeWithArchiver(
 
   feed().catch(fail);
   try {
-    for await (const chunk of untilAborted<Buffer>(archive, work.signal)) {
+    // A failed archiver is only dropped. For a tar, both abort() and destroy() can throw outside any listener.
+    for await (const chunk of untilAborted<Buffer>(archive.iterator({ destroyOnReturn: false }), work.signal)) {
       yield chunk;
       taken.wake();
     }
   } finally {
     work.abort(FINISHED);
     taken.wake();
-    // Not abort(), which throws for a tar.
-    archive.destroy();
   }
 }
 
