@@ -10,6 +10,7 @@ export default defineConfig({
   oxc: { decorator: { legacy: true, emitDecoratorMetadata: true } },
   test: {
     setupFiles: ['test/support/loopback-only.mjs', 'test/support/setup.ts'],
+    globalSetup: 'test/support/global-setup.ts',
     include: ['test/*.test.ts'],
     reporters: ['default', './test/support/totals-reporter.ts'],
     silent: 'passed-only',

@@ -29,7 +29,8 @@ export function readAhead(entries: AsyncIterable<Selected>, context: ArchiveCont
       holdErrors(body);
       report.revise(entry.size, file.size);
       lastSize = entry.size = file.size;
-      entry.file = file;
+      // A listing may know the time more exactly than a download's headers do.
+      if (file.etag !== entry.file?.etag) entry.file = file;
       entry.body = file.size <= BLOCK_SIZE ? await collect(body) : body;
     } catch (error) {
       signal.throwIfAborted();

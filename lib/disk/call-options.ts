@@ -42,6 +42,7 @@ export const LINK_RULES: Rules = { expiresIn: anExpiry, filename: aName, content
 export const PUT_RULES: Rules = {
   contentType: aHeaderValue,
   cacheControl: aHeaderValue,
+  contentEncoding: aHeaderValue,
   metadata: someMetadata,
   visibility: aVisibility,
   size: anOffset,

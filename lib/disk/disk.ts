@@ -95,9 +95,9 @@ export class Disk extends DerivedOperations {
       const key = this.writableKey(path);
       checkOptions(options, PUT_RULES, 'Put options');
       if (!isFileBody(body)) throw pathError('INVALID_OPTION', path, `the body must be ${BODY_KINDS}`);
-      if (!this.driver.keepsMetadata && (options.cacheControl || Object.keys(options.metadata ?? {}).length > 0)) {
-        throw unsupported(path, 'store cacheControl or metadata');
-      }
+      const extras = options.cacheControl ?? options.contentEncoding ?? Object.keys(options.metadata ?? {})[0];
+      if (extras && !this.driver.keepsMetadata)
+        throw unsupported(path, 'store cacheControl, contentEncoding or metadata');
       const content = isInMemory(body) ? bytesOf(body) : body;
       const settings: PutOptions = {
         ...options,
@@ -160,10 +160,12 @@ export class Disk extends DerivedOperations {
     if (target.driver === this.driver && this.driver.copy) {
       return this.run('copy', from, () => this.driver.copy!(source, destination, signal), signal);
     }
+    // A download from GCS does not carry the custom metadata.
+    const known = this.driver.keepsMetadata && target.driver.keepsMetadata && (await this.getMetadata(from, signal));
     const { file, body } = await this.open(from, { signal });
-    const { size, contentType, cacheControl, metadata } = file;
-    const extras = target.driver.keepsMetadata && { cacheControl, metadata };
-    await target.put(to, body, { size, contentType, signal, ...extras });
+    const { cacheControl, contentEncoding, metadata } = known && known.etag === file.etag ? known : file;
+    const extras = known && { cacheControl, contentEncoding, metadata };
+    await target.put(to, body, { size: file.size, contentType: file.contentType, signal, ...extras });
   }
 
   async move(from: string, to: string, options: TransferOptions = {}): Promise<void> {

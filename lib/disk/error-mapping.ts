@@ -31,10 +31,16 @@ export function fromDriverError(error: unknown, path: string): StorageError {
   if (error instanceof StorageError) {
     return error.path === undefined ? pathError(error.code, path, error.message, error.cause ?? error) : error;
   }
+  return fromDriverError(classify(error), path);
+}
+
+/** Gives a system error its StorageError, as yet without a path. */
+export function classify(error: unknown): StorageError {
+  if (error instanceof StorageError) return error;
   const systemCode = codeOf(error);
-  const known = SYSTEM_ERRORS.find(([systemCodes]) => systemCodes.includes(systemCode));
-  if (known) return pathError(known[1], path, known[2], error);
-  return pathError('IO_ERROR', path, `the disk failed (${systemCode || 'see the cause'})`, error);
+  const [, code = 'IO_ERROR', reason = `the disk failed (${systemCode || 'see the cause'})`] =
+    SYSTEM_ERRORS.find(([systemCodes]) => systemCodes.includes(systemCode)) ?? [];
+  return new StorageError(code, reason, { cause: error });
 }
 
 /** The error for a failure in the caller's own stream, iterable or callback. */

@@ -38,6 +38,14 @@ export interface DriverListOptions {
   signal?: AbortSignal;
 }
 
+/** How long to wait for a backend, and how often to try again. */
+export interface Patience {
+  /** In milliseconds: the longest wait for an answer, or for the next bytes of one. */
+  timeout?: number;
+  /** How many more times to try after a failure that may pass. */
+  retries?: number;
+}
+
 /** A key that could not be deleted. */
 export interface DriverFailure {
   key: string;
@@ -51,8 +59,10 @@ export interface DriverFailure {
 export interface StorageDriver {
   /** Put before a key, this identifies a file across disks and processes, as in `s3://bucket/`. */
   readonly location?: string;
-  /** Whether `write` stores `cacheControl` and `metadata`. */
+  /** Whether `write` stores `cacheControl`, `contentEncoding` and `metadata`. */
   readonly keepsMetadata?: boolean;
+  /** How the disk heals a body that is cut or stalls. By default it tries 4 more times, and waits for ever. */
+  readonly patience?: Patience;
 
   /** Opens a file, or throws FILE_NOT_FOUND. The disk checks `ifMatch` against the result. */
   read(key: string, options: ReadOptions): Promise<DriverRead>;

@@ -13,12 +13,18 @@ import { namedFolderPath } from '../disk/paths.js';
 import type { StorageDriver } from '../disk/storage-driver.js';
 import { codeOf } from '../disk/storage-error.js';
 import type { DiskConfig } from './disk-config.js';
+import { connectGcs, GCS_RULES } from './gcs/gcs-client.js';
+import { GcsDriver } from './gcs/gcs.driver.js';
 import { LocalDriver } from './local/local.driver.js';
 import { MemoryDriver } from './memory.driver.js';
+import { connectS3, S3_RULES } from './s3/s3-client.js';
+import { S3Driver } from './s3/s3.driver.js';
 
 const RULES_OF_DRIVER: Record<string, Rules> = {
   local: { root: required(aName) },
   memory: {},
+  s3: S3_RULES,
+  gcs: GCS_RULES,
 };
 
 const PRIMITIVES = ['read', 'write', 'stat', 'list', 'delete'];
@@ -59,6 +65,10 @@ export async function createDriver(config: DiskConfig, subject: string): Promise
       });
     case 'memory':
       return new MemoryDriver();
+    case 's3':
+      return new S3Driver(await connectS3(config, subject), config);
+    case 'gcs':
+      return new GcsDriver(await connectGcs(config, subject), config);
     default:
       return config.driver;
   }

@@ -1,4 +1,5 @@
-import type { StorageDriver } from '../disk/storage-driver.js';
+import type { Agent } from 'node:http';
+import type { Patience, StorageDriver } from '../disk/storage-driver.js';
 
 /** What every disk takes. */
 export interface CommonDiskConfig {
@@ -21,10 +22,58 @@ export interface MemoryDiskConfig extends CommonDiskConfig {
   driver: 'memory';
 }
 
+/** What S3 and GCS disks share. `timeout` defaults to 30,000 and `retries` to 4. */
+export interface CloudDiskConfig extends CommonDiskConfig, Patience {
+  bucket: string;
+  /** The storage class of new objects, in the backend's own words. */
+  storageClass?: string;
+  /** The size in bytes of each part of a large upload. Defaults to 8 MiB. */
+  partSize?: number;
+}
+
+/** Static AWS credentials. */
+export interface S3Credentials {
+  accessKeyId: string;
+  secretAccessKey: string;
+  sessionToken?: string;
+}
+
+/** A bucket on S3 or on a store like it. Needs `@aws-sdk/client-s3`. */
+export interface S3DiskConfig extends CloudDiskConfig {
+  driver: 's3';
+  region?: string;
+  endpoint?: string;
+  forcePathStyle?: boolean;
+  /** Defaults to the SDK's own chain. */
+  credentials?: S3Credentials | (() => Promise<S3Credentials>);
+  /** Your own `S3Client`, in place of the four options above. It is not closed at shutdown. */
+  client?: object;
+  /** `'AES256'`, `'aws:kms'` or `'aws:kms:dsse'`. */
+  serverSideEncryption?: string;
+  sseKmsKeyId?: string;
+}
+
+/** A bucket on Google Cloud Storage. Needs `@google-cloud/storage`. */
+export interface GcsDiskConfig extends CloudDiskConfig {
+  driver: 'gcs';
+  projectId?: string;
+  keyFilename?: string;
+  /** A service account's key. Defaults to the SDK's own chain. */
+  credentials?: object;
+  /** A plain `http:` endpoint is taken to be an emulator. */
+  apiEndpoint?: string;
+  /** Your own `Storage`, in place of the four options above. Its endpoint and credentials are used. */
+  client?: object;
+  /** The Cloud KMS key that encrypts new objects. */
+  kmsKeyName?: string;
+  /** Carries the requests, for instance through a proxy. It is not closed at shutdown. */
+  agent?: Agent;
+}
+
 /** A backend of your own. */
 export interface CustomDiskConfig extends CommonDiskConfig {
   driver: StorageDriver;
 }
 
 /** The configuration of one disk. */
-export type DiskConfig = LocalDiskConfig | MemoryDiskConfig | CustomDiskConfig;
+export type DiskConfig = LocalDiskConfig | MemoryDiskConfig | S3DiskConfig | GcsDiskConfig | CustomDiskConfig;

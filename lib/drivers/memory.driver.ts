@@ -8,7 +8,7 @@ import { foldersOf } from '../disk/paths.js';
 import type { DriverEntry, DriverFile, DriverListOptions, DriverRead, StorageDriver } from '../disk/storage-driver.js';
 import { BLOCK_SIZE, NO_BYTES } from '../streams/chunks.js';
 
-interface Stored extends Pick<PutOptions, 'contentType' | 'cacheControl' | 'metadata'> {
+interface Stored extends Pick<PutOptions, 'contentType' | 'cacheControl' | 'contentEncoding' | 'metadata'> {
   content: Buffer;
   etag: string;
   modified: number;
@@ -88,13 +88,16 @@ export class MemoryDriver implements StorageDriver {
   }
 }
 
-function stored(content: Buffer, { contentType, cacheControl, metadata, visibility = 'private' }: PutOptions): Stored {
-  const attributes = { contentType, cacheControl, metadata: metadata && { ...metadata }, visibility };
+function stored(content: Buffer, options: PutOptions): Stored {
+  const { contentType, cacheControl, contentEncoding, metadata, visibility = 'private' } = options;
+  const attributes = { contentType, cacheControl, contentEncoding, metadata: metadata && { ...metadata }, visibility };
   return { content, etag: randomUUID(), modified: Date.now(), ...attributes };
 }
 
-function describe({ content, etag, modified, contentType, cacheControl, metadata }: Stored): DriverFile {
-  return { size: content.length, lastModified: new Date(modified), etag, contentType, cacheControl, metadata };
+function describe(file: Stored): DriverFile {
+  const { content, etag, modified, contentType, cacheControl, contentEncoding, metadata } = file;
+  const attributes = { contentType, cacheControl, contentEncoding, metadata };
+  return { size: content.length, lastModified: new Date(modified), etag, ...attributes };
 }
 
 function* copiesOf(content: Buffer): Generator<Buffer> {

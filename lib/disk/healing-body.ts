@@ -1,0 +1,67 @@
+import type { Readable } from 'node:stream';
+import { KiB } from '../streams/chunks.js';
+import { discard, wrongLength } from './body.js';
+import { fromDriverError } from './error-mapping.js';
+import { backOff, DEFAULT_RETRIES, mayPass, timedOut } from './retry.js';
+import type { Patience } from './storage-driver.js';
+import { hasCode, pathError } from './storage-error.js';
+
+// A try that got this far was no failure of the backend: a long download may be cut any number of times.
+const REAL_PROGRESS = 64 * KiB;
+
+interface Healing extends Patience {
+  path: string;
+  length: number;
+  /** Opens the same version again, from an offset into the body. */
+  reopen(offset: number): Promise<Buffer | Readable>;
+  signal: AbortSignal;
+}
+
+/** Yields exactly `length` bytes. When a body is cut, ends short or stalls, it reads on from the byte reached. */
+export async function* healingBody(first: Readable, healing: Healing): AsyncGenerator<Buffer> {
+  const { path, length, timeout, retries = DEFAULT_RETRIES, signal } = healing;
+  let body: Buffer | Readable = first;
+  let received = 0;
+  for (let failures = 1; ; failures++) {
+    const before = received;
+    let failure;
+    try {
+      for await (const chunk of Buffer.isBuffer(body) ? [body] : failingOnStall(body, timeout)) {
+        if ((received += chunk.length) > length) throw wrongLength(path, length, received);
+        yield chunk;
+      }
+      failure = wrongLength(path, length, received);
+    } catch (error) {
+      failure = fromDriverError(error, path);
+      if (!mayPass(failure)) throw failure;
+    } finally {
+      discard(body);
+    }
+    if (received === length) return;
+    if (received - before >= REAL_PROGRESS) failures = 1;
+    if (failures > retries) throw failure;
+    await backOff(failures, signal);
+    body = await healing.reopen(received).catch((error: unknown) => {
+      const isGone = hasCode(error, 'PRECONDITION_FAILED', 'FILE_NOT_FOUND', 'RANGE_NOT_SATISFIABLE');
+      throw isGone
+        ? pathError('SOURCE_CHANGED', path, 'the file changed while it was read', error)
+        : fromDriverError(error, path);
+    });
+  }
+}
+
+/** The clock runs only while we wait for the backend, never while it waits for our reader. */
+async function* failingOnStall(body: Readable, timeout: number | undefined): AsyncGenerator<Buffer> {
+  if (timeout === undefined) return yield* body;
+  const startClock = (): NodeJS.Timeout => setTimeout(() => body.destroy(timedOut(timeout)), timeout);
+  let clock = startClock();
+  try {
+    for await (const chunk of body) {
+      clearTimeout(clock);
+      yield chunk;
+      clock = startClock();
+    }
+  } finally {
+    clearTimeout(clock);
+  }
+}

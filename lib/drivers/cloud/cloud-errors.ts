@@ -1,0 +1,41 @@
+import { alreadyExists, etagMismatch, rangeNotSatisfiable } from '../../disk/conditions.js';
+import { noSuchFile } from '../../disk/error-mapping.js';
+import type { PutOptions } from '../../disk/filesystem.contract.js';
+import { hasCode, StorageError } from '../../disk/storage-error.js';
+
+const MAX_KEY_BYTES = 1024;
+
+export function fromStatus(status: number, cause: unknown): StorageError {
+  if (status === 401 || status === 403) return accessDenied(cause);
+  if (status === 404) return noSuchFile(cause);
+  if (status === 412) return etagMismatch(cause);
+  if (status === 416) return rangeNotSatisfiable(cause);
+  if (status === 501) return new StorageError('UNSUPPORTED', 'the backend does not implement this', { cause });
+  const code = status === 408 ? 'TIMEOUT' : status === 429 || status >= 500 ? 'UNAVAILABLE' : 'IO_ERROR';
+  return new StorageError(code, `the backend answered with status ${status}`, { cause });
+}
+
+export function accessDenied(cause: unknown): StorageError {
+  return new StorageError('ACCESS_DENIED', "the disk's credentials are missing or were refused", { cause });
+}
+
+export function noSuchBucket(cause: unknown): StorageError {
+  return new StorageError('BUCKET_NOT_FOUND', "the disk's bucket does not exist", { cause });
+}
+
+/** Names the condition that a write failed on. */
+export function fromWriteError(error: unknown, { ifMatch, ifNoneMatch }: PutOptions): unknown {
+  const { cause } = error as Error;
+  if (ifNoneMatch && hasCode(error, 'PRECONDITION_FAILED')) return alreadyExists(cause);
+  return ifMatch && hasCode(error, 'FILE_NOT_FOUND') ? etagMismatch(cause) : error;
+}
+
+export function orMissing(error: unknown): undefined {
+  if (hasCode(error, 'FILE_NOT_FOUND')) return undefined;
+  throw error;
+}
+
+export function checkKeyLength(key: string): void {
+  if (Buffer.byteLength(key) <= MAX_KEY_BYTES) return;
+  throw new StorageError('INVALID_PATH', 'the name is too long for this disk');
+}

@@ -1,0 +1,61 @@
+import { classify } from '../../disk/error-mapping.js';
+import { backOff, mayPass, timedOut } from '../../disk/retry.js';
+import type { Patience } from '../../disk/storage-driver.js';
+import { codeOf, type StorageError } from '../../disk/storage-error.js';
+import { onAbort, orAbort } from '../../streams/abort.js';
+import { MiB } from '../../streams/chunks.js';
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+export interface RequestOptions extends Patience {
+  signal?: AbortSignal;
+  /** Stretches the time limit, for a request that is long by nature. */
+  stretch?: number;
+  /** Whether a repeat would fail if a try whose answer was lost had in fact succeeded. */
+  isConditionalWrite?: boolean;
+}
+
+/** An upload gets one more `timeout` for every 2 MiB, which by default allows for 70 kB/s. */
+export function stretchForUpload(bytes: number): number {
+  return 1 + bytes / (2 * MiB);
+}
+
+/** Makes a request with a time limit on each try, and tries again after failures that may pass. */
+export async function withRetries<T>(
+  attempt: (signal: AbortSignal) => Promise<T>,
+  { timeout, retries, stretch = 1, signal, isConditionalWrite }: RequestOptions & Required<Patience>,
+): Promise<T> {
+  let lostAnswer: StorageError | undefined;
+  for (let failures = 1; ; failures++) {
+    try {
+      return await withDeadline(attempt, Math.min(timeout * stretch, LONGEST_TIMER_MS), signal);
+    } catch (error) {
+      signal?.throwIfAborted();
+      const failure = classify(error);
+      if (!mayPass(failure)) throw lostAnswer ?? failure;
+      if (failures > retries) throw failure;
+      if (isConditionalWrite && (failure.code === 'TIMEOUT' || codeOf(failure.cause).startsWith('E')))
+        lostAnswer = failure;
+      await backOff(failures, signal);
+    }
+  }
+}
+
+async function withDeadline<T>(
+  attempt: (signal: AbortSignal) => Promise<T>,
+  limit: number,
+  signal: AbortSignal | undefined,
+): Promise<T> {
+  signal?.throwIfAborted();
+  // It is never aborted after success, since a body may still be on its way.
+  const request = new AbortController();
+  const detach = onAbort(signal, () => request.abort(signal?.reason));
+  const timer = setTimeout(() => request.abort(timedOut(limit)), limit);
+  try {
+    // An SDK that is fetching credentials heeds no signal.
+    return await orAbort(attempt(request.signal), request.signal);
+  } finally {
+    clearTimeout(timer);
+    detach();
+  }
+}

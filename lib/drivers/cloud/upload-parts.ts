@@ -1,0 +1,74 @@
+import { chunksOf, MiB } from '../../streams/chunks.js';
+import { Spool } from '../../streams/spool.js';
+
+const LARGEST_PART_IN_MEMORY = 32 * MiB;
+
+/** A piece of an upload, kept until the backend has it, so that it can be sent again. */
+export class Part {
+  length = 0;
+  isLast = false;
+
+  private constructor(
+    readonly index: number,
+    readonly capacity: number,
+    private readonly store: Buffer | Spool,
+  ) {}
+
+  static async create(index: number, capacity: number): Promise<Part> {
+    const store = capacity > LARGEST_PART_IN_MEMORY ? await Spool.create() : Buffer.allocUnsafe(capacity);
+    return new Part(index, capacity, store);
+  }
+
+  /** Takes as much as fits, and gives back the rest. */
+  async take(chunk: Buffer): Promise<Buffer> {
+    const piece = chunk.subarray(0, this.capacity - this.length);
+    if (Buffer.isBuffer(this.store)) piece.copy(this.store, this.length);
+    else await this.store.append(chunksOf(piece));
+    this.length += piece.length;
+    return chunk.subarray(piece.length);
+  }
+
+  bytes(start = 0): Buffer | AsyncIterable<Buffer> {
+    return Buffer.isBuffer(this.store) ? this.store.subarray(start, this.length) : this.store.read(start);
+  }
+
+  async release(): Promise<void> {
+    if (!Buffer.isBuffer(this.store)) await this.store.close();
+  }
+}
+
+/** Cuts a body into parts, which the caller releases. The last one comes only once the body has ended well. */
+export class PartCutter {
+  private readonly held = new Set<Part>();
+  private isClosed = false;
+
+  constructor(private readonly capacityOf: (index: number) => number) {}
+
+  async *cut(body: AsyncIterable<Buffer>): AsyncGenerator<Part> {
+    let part = await this.newPart(0);
+    for await (const chunk of body) {
+      for (let rest = await part.take(chunk); rest.length > 0; rest = await part.take(rest)) {
+        yield part;
+        part = await this.newPart(part.index + 1);
+      }
+    }
+    part.isLast = true;
+    yield part;
+  }
+
+  async release(part: Part): Promise<void> {
+    if (this.held.delete(part)) await part.release();
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await Promise.all(Array.from(this.held, (part) => this.release(part)));
+  }
+
+  private async newPart(index: number): Promise<Part> {
+    const part = await Part.create(index, this.capacityOf(index));
+    this.held.add(part);
+    if (this.isClosed) await this.close();
+    return part;
+  }
+}

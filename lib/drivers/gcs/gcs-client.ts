@@ -1,0 +1,58 @@
+import type { Storage } from '@google-cloud/storage';
+import { loadPeer } from '../../disk/optional-peer.js';
+import { aName, anObject, aUrl, type Rules, withMethods } from '../../disk/option-rules.js';
+import { CLOUD_RULES, refuseBesideClient } from '../cloud/cloud-config.js';
+import type { GcsDiskConfig } from '../disk-config.js';
+
+const CONNECTION_RULES: Rules = { projectId: aName, keyFilename: aName, credentials: anObject, apiEndpoint: aUrl };
+
+export const GCS_RULES: Rules = {
+  ...CLOUD_RULES,
+  ...CONNECTION_RULES,
+  client: withMethods('a Storage of @google-cloud/storage', 'bucket'),
+  kmsKeyName: aName,
+  agent: withMethods('an http.Agent', 'destroy'),
+};
+
+interface Auth {
+  /** Gives a plain object in version 9 of google-auth-library, and Headers from version 10. */
+  getRequestHeaders(url: string): Promise<Headers | Record<string, string>>;
+}
+
+/** Versions 7 and 8 of the SDK hold their credentials themselves; 9 holds them in a transport. */
+interface AnyVersion {
+  authClient?: Auth;
+  storageTransport?: { authClient: Auth };
+  customEndpoint?: boolean;
+  useAuthWithCustomEndpoint?: boolean;
+}
+
+/** What the driver takes from the SDK: the endpoint, the credentials and the signing of URLs. */
+export interface GcsClient {
+  storage: Storage;
+  endpoint: string;
+  isEmulator: boolean;
+  authHeaders(): Promise<Record<string, string>>;
+}
+
+export async function connectGcs(config: GcsDiskConfig, subject: string): Promise<GcsClient> {
+  if (config.client) refuseBesideClient(config, CONNECTION_RULES, subject);
+  const storage = (config.client as Storage | undefined) ?? (await ownClient(config, subject));
+  const { authClient, storageTransport, customEndpoint, useAuthWithCustomEndpoint } = storage as unknown as AnyVersion;
+  const endpoint = storage.apiEndpoint.replace(/\/storage\/v1$/, '');
+  const isEmulator = endpoint.startsWith('http:');
+  // As the SDK itself does, except that no token goes over plain HTTP unless that was asked for.
+  const sendsToken = useAuthWithCustomEndpoint || !customEndpoint || (storageTransport && !isEmulator);
+  const auth = sendsToken ? (storageTransport?.authClient ?? authClient) : undefined;
+  const authHeaders = async (): Promise<Record<string, string>> =>
+    Object.fromEntries(new Headers(await auth?.getRequestHeaders(`${endpoint}/`)));
+  return { storage, endpoint, isEmulator, authHeaders };
+}
+
+async function ownClient(config: GcsDiskConfig, subject: string): Promise<Storage> {
+  const user = `${subject} uses the gcs driver, which`;
+  const sdk = await loadPeer(import('@google-cloud/storage'), '@google-cloud/storage', user);
+  const { projectId, keyFilename, credentials, apiEndpoint } = config;
+  const useAuthWithCustomEndpoint = apiEndpoint?.startsWith('https:');
+  return new sdk.Storage({ projectId, keyFilename, credentials, apiEndpoint, useAuthWithCustomEndpoint });
+}

@@ -1,0 +1,153 @@
+import { randomUUID } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
+import { etagMismatch } from '../../disk/conditions.js';
+import type { PutOptions, Visibility } from '../../disk/filesystem.contract.js';
+import { timedOut } from '../../disk/retry.js';
+import { StorageError } from '../../disk/storage-error.js';
+import { childController, FINISHED, ignore, orAbort } from '../../streams/abort.js';
+import { chunksOf, collect, KiB, MiB } from '../../streams/chunks.js';
+import { prime, runAhead } from '../../streams/run-ahead.js';
+import { DEFAULT_PART_SIZE } from '../cloud/cloud-config.js';
+import { fromWriteError } from '../cloud/cloud-errors.js';
+import { stretchForUpload } from '../cloud/cloud-request.js';
+import { type Part, PartCutter } from '../cloud/upload-parts.js';
+import { type GcsApi, type GcsObject, type GcsRequest, INCOMPLETE, readJson } from './gcs-api.js';
+
+export const ACL_OF: Record<Visibility, string> = { public: 'publicRead', private: 'projectPrivate' };
+
+// Every chunk of a resumable upload but the last must be a multiple of this.
+const CHUNK_UNIT = 256 * KiB;
+const LARGEST_SINGLE_REQUEST = 32 * MiB;
+
+/** An ETag of this driver is a generation. Anything else can match no object, and 0 would mean "no object". */
+export function generationOf(etag: string | undefined): string | undefined {
+  if (etag !== undefined && !/^[1-9]\d{0,17}$/.test(etag)) throw etagMismatch();
+  return etag;
+}
+
+/** One upload: a single request for a small object, and a resumable session for a large one. */
+export class GcsUpload {
+  private readonly cutter: PartCutter;
+  private readonly opening: GcsRequest;
+  private readonly resource: object;
+
+  constructor(
+    private readonly api: GcsApi,
+    key: string,
+    private readonly options: PutOptions,
+  ) {
+    const { partSize = DEFAULT_PART_SIZE, storageClass, kmsKeyName } = api.config;
+    const { size = Infinity, contentType, cacheControl, contentEncoding, metadata, visibility, signal } = options;
+    const ifGenerationMatch = options.ifNoneMatch ? '0' : generationOf(options.ifMatch);
+    const query = { name: key, ifGenerationMatch, kmsKeyName, predefinedAcl: visibility && ACL_OF[visibility] };
+    this.cutter = new PartCutter(() => Math.min(size, Math.ceil(partSize / CHUNK_UNIT) * CHUNK_UNIT));
+    this.opening = { method: 'POST', url: `/upload/storage/v1${api.bucketPath}/o`, query, signal };
+    this.resource = { name: key, contentType, cacheControl, contentEncoding, metadata, storageClass };
+  }
+
+  async run(body: AsyncIterable<Buffer>): Promise<GcsObject> {
+    try {
+      let only: Part | undefined;
+      const parts = await prime(this.cutter.cut(body), (first) => {
+        if (first.isLast && first.length <= LARGEST_SINGLE_REQUEST) only = first;
+        return true;
+      });
+      return await (only ? this.sendWhole(only) : this.sendResumable(parts));
+    } catch (error) {
+      throw fromWriteError(error, this.options);
+    } finally {
+      await this.cutter.close();
+    }
+  }
+
+  private async sendWhole(part: Part): Promise<GcsObject> {
+    const boundary = randomUUID();
+    const section = (type: string): string => `--${boundary}\r\nContent-Type: ${type}\r\n\r\n`;
+    const description = `${section('application/json')}${JSON.stringify(this.resource)}\r\n`;
+    const head = Buffer.from(description + section(this.options.contentType ?? 'application/octet-stream'));
+    return this.api.json({
+      ...this.opening,
+      query: { ...this.opening.query, uploadType: 'multipart' },
+      headers: { 'content-type': `multipart/related; boundary=${boundary}` },
+      body: Buffer.concat([head, await collect(part.bytes()), Buffer.from(`\r\n--${boundary}--\r\n`)]),
+      stretch: stretchForUpload(part.length),
+      isConditionalWrite: this.opening.query?.ifGenerationMatch !== undefined,
+    });
+  }
+
+  private async sendResumable(parts: AsyncIterable<Part>): Promise<GcsObject> {
+    const query = { ...this.opening.query, uploadType: 'resumable' };
+    const session = (await this.api.open({ ...this.opening, query, json: this.resource })).resume().headers.location!;
+    // Firebase's emulator takes the first chunk for the whole object.
+    const isChunked = !this.api.client.isEmulator || this.api.config.partSize !== undefined;
+    try {
+      return await (isChunked ? this.sendChunks(session, parts) : this.sendStream(session, parts));
+    } catch (error) {
+      await this.api.json({ method: 'DELETE', url: session, retries: 0 }).catch(ignore);
+      throw error;
+    }
+  }
+
+  private async sendChunks(session: string, parts: AsyncIterable<Part>): Promise<GcsObject> {
+    let start = 0;
+    // The next chunk fills while this one is sent.
+    for await (const part of runAhead(parts, (filled) => filled, { count: 1 })) {
+      const object = await this.sendChunk(session, part, start);
+      start += part.length;
+      await this.cutter.release(part);
+      if (object && part.isLast && Number(object.size) === start) return object;
+      if (object) break;
+    }
+    throw new StorageError('IO_ERROR', 'the backend ended the upload at another length than was sent');
+  }
+
+  /** Gives the object if this chunk finished it. GCS may keep only a part of a chunk, and then says how much. */
+  private sendChunk(url: string, part: Part, start: number): Promise<GcsObject | undefined> {
+    const end = start + part.length;
+    const total = part.isLast ? end : '*';
+    let tries = 0;
+    return this.api.retrying(
+      { signal: this.options.signal, stretch: stretchForUpload(part.length) },
+      async (signal) => {
+        const put = (from: number): Promise<IncomingMessage> => {
+          const range = `bytes ${from < end ? `${from}-${end - 1}` : '*'}/${total}`;
+          const headers = { 'content-range': range, 'content-length': end - from };
+          return this.api.send({ method: 'PUT', url, headers, body: part.bytes(from - start) }, signal);
+        };
+        // After a failure, an empty request asks how much has arrived.
+        let answer = await put(tries++ === 0 ? start : end);
+        for (let before = start - 1; answer.statusCode === INCOMPLETE; answer = await put(before)) {
+          const kept = Number(/-(\d+)$/.exec(answer.resume().headers.range ?? '')?.[1] ?? -1) + 1;
+          if (kept === end && !part.isLast) return undefined;
+          if (kept <= before) throw new StorageError('UNAVAILABLE', 'the backend keeps no more of the upload');
+          before = kept;
+        }
+        return readJson<GcsObject>(answer);
+      },
+    );
+  }
+
+  /** The clock runs while the backend has the turn, and not while the source has. */
+  private async sendStream(url: string, parts: AsyncIterable<Part>): Promise<GcsObject> {
+    const { cutter, api } = this;
+    const request = childController(this.options.signal);
+    let clock: NodeJS.Timeout | undefined;
+    async function* body(): AsyncGenerator<Buffer> {
+      for await (const part of parts) {
+        const limit = api.patience.timeout * stretchForUpload(part.length);
+        clock = setTimeout(() => request.abort(timedOut(limit)), limit);
+        yield* chunksOf(part.bytes());
+        await cutter.release(part);
+        if (!part.isLast) clearTimeout(clock);
+      }
+    }
+    try {
+      const headers = { 'content-range': 'bytes 0-*/*' };
+      const sending = api.send({ method: 'PUT', url, headers, body: body() }, request.signal);
+      return await orAbort(sending.then(readJson<GcsObject>), request.signal);
+    } finally {
+      clearTimeout(clock);
+      request.abort(FINISHED);
+    }
+  }
+}

@@ -1,0 +1,182 @@
+import type { GetSignedUrlConfig } from '@google-cloud/storage';
+import type { IncomingMessage } from 'node:http';
+import { dispositionOf } from '../../disk/content-disposition.js';
+import { noSuchFile } from '../../disk/error-mapping.js';
+import type {
+  PutOptions,
+  ReadOptions,
+  TemporaryUploadUrlOptions,
+  TemporaryUrlOptions,
+  Visibility,
+} from '../../disk/filesystem.contract.js';
+import { encodePath } from '../../disk/paths.js';
+import type {
+  DriverEntry,
+  DriverFailure,
+  DriverFile,
+  DriverListOptions,
+  DriverRead,
+  Patience,
+  StorageDriver,
+} from '../../disk/storage-driver.js';
+import { hasCode, StorageError } from '../../disk/storage-error.js';
+import { runAhead, toArray } from '../../streams/run-ahead.js';
+import { accessDenied, checkKeyLength, orMissing } from '../cloud/cloud-errors.js';
+import { listPages } from '../cloud/cloud-listing.js';
+import { rangeHeader, sizeOfDownload } from '../cloud/cloud-ranges.js';
+import type { GcsDiskConfig } from '../disk-config.js';
+import { describeObject, GcsApi, type GcsObject } from './gcs-api.js';
+import type { GcsClient } from './gcs-client.js';
+import { ACL_OF, GcsUpload, generationOf } from './gcs-upload.js';
+
+const API = '/storage/v1';
+const LISTED_FIELDS = 'nextPageToken,prefixes,items(name,size,generation,timeCreated,contentType,contentEncoding)';
+const PARALLEL_DELETES = 32;
+// GCS works on a long copy for some 30 seconds before it answers with a token.
+const REWRITE_STRETCH = 4;
+
+interface ObjectPage {
+  items?: GcsObject[];
+  prefixes?: string[];
+  nextPageToken?: string;
+}
+
+/** A bucket on Google Cloud Storage. */
+export class GcsDriver implements StorageDriver {
+  readonly keepsMetadata = true;
+  readonly location: string;
+  readonly patience: Patience;
+  private readonly api: GcsApi;
+
+  constructor(client: GcsClient, config: GcsDiskConfig) {
+    this.api = new GcsApi(client, config);
+    this.location = `${client.endpoint}/${config.bucket}/`;
+    this.patience = this.api.patience;
+  }
+
+  async read(key: string, { range, ifMatch, signal }: ReadOptions): Promise<DriverRead> {
+    const query = { alt: 'media', ifGenerationMatch: generationOf(ifMatch) };
+    // Unless we accept gzip, GCS inflates an object that was stored with it, and ignores the range.
+    const headers = { range: rangeHeader(range), 'accept-encoding': 'gzip' };
+    const body = await this.api.open({ url: this.urlOf(key), query, headers, signal });
+    try {
+      return { file: describeDownload(body, range), body };
+    } catch (error) {
+      body.destroy();
+      throw error;
+    }
+  }
+
+  async write(key: string, body: AsyncIterable<Buffer>, options: PutOptions): Promise<DriverFile> {
+    checkName(key);
+    return describeObject(await new GcsUpload(this.api, key, options).run(body));
+  }
+
+  async stat(key: string, signal?: AbortSignal): Promise<DriverFile | undefined> {
+    return this.api.json<GcsObject>({ url: this.urlOf(key), signal }).then(describeObject, orMissing);
+  }
+
+  list(prefix: string, { recursive, startAfter, signal }: DriverListOptions): AsyncIterable<DriverEntry> {
+    const query = { prefix, delimiter: recursive ? undefined : '/', startOffset: startAfter, fields: LISTED_FIELDS };
+    return listPages(async (pageToken) => {
+      const url = `${API}${this.api.bucketPath}/o`;
+      const page = await this.api.json<ObjectPage>({ url, query: { ...query, pageToken }, signal });
+      const objects = (page.items ?? []).map((item) => ({ ...describeObject(item), key: item.name }));
+      return { objects, folders: page.prefixes ?? [], nextToken: page.nextPageToken };
+    });
+  }
+
+  async delete(keys: string[]): Promise<DriverFailure[]> {
+    const attempt = async (key: string): Promise<DriverFailure[]> => {
+      try {
+        await this.api.json({ method: 'DELETE', url: this.urlOf(key) });
+        return [];
+      } catch (error) {
+        return hasCode(error, 'FILE_NOT_FOUND') ? [] : [{ key, error }];
+      }
+    };
+    return (await toArray(runAhead(keys, attempt, { count: PARALLEL_DELETES }))).flat();
+  }
+
+  async copy(from: string, to: string, signal?: AbortSignal): Promise<void> {
+    checkName(to);
+    const { storageClass, kmsKeyName } = this.api.config;
+    const url = `${this.urlOf(from)}/rewriteTo${this.api.objectPath(to)}`;
+    // Any field in the body replaces all of the source's metadata, so a storage class must bring it along.
+    const source = storageClass ? await this.stat(from, signal) : undefined;
+    if (storageClass && !source) throw noSuchFile();
+    const { contentType, cacheControl, contentEncoding, metadata } = source ?? {};
+    const json = { contentType, cacheControl, contentEncoding, metadata, storageClass };
+    let rewriteToken: string | undefined;
+    do {
+      const query = { rewriteToken, destinationKmsKeyName: kmsKeyName };
+      const request = { method: 'POST', url, query, json, signal, stretch: REWRITE_STRETCH };
+      const step = await this.api.json<{ done: boolean; rewriteToken?: string }>(request);
+      rewriteToken = step.done ? undefined : step.rewriteToken;
+    } while (rewriteToken);
+  }
+
+  async getVisibility(key: string): Promise<Visibility> {
+    const { items = [] } = await this.api.json<{ items?: { entity: string }[] }>({ url: `${this.urlOf(key)}/acl` });
+    return items.some(({ entity }) => entity === 'allUsers') ? 'public' : 'private';
+  }
+
+  async setVisibility(key: string, visibility: Visibility): Promise<void> {
+    const query = { predefinedAcl: ACL_OF[visibility] };
+    await this.api.json({ method: 'PATCH', url: this.urlOf(key), query, json: { acl: null } });
+  }
+
+  url(key: string): string {
+    return this.location + encodePath(key);
+  }
+
+  temporaryUrl(key: string, { expiresIn, filename }: TemporaryUrlOptions & { expiresIn: number }): Promise<string> {
+    return this.sign(key, expiresIn, { action: 'read', responseDisposition: filename && dispositionOf(filename) });
+  }
+
+  temporaryUploadUrl(key: string, options: TemporaryUploadUrlOptions & { expiresIn: number }): Promise<string> {
+    return this.sign(key, options.expiresIn, { action: 'write', contentType: options.contentType });
+  }
+
+  close(): void {
+    this.api.close();
+  }
+
+  private urlOf(key: string): string {
+    checkKeyLength(key);
+    return API + this.api.objectPath(key);
+  }
+
+  private sign(key: string, expiresIn: number, settings: Omit<GetSignedUrlConfig, 'expires'>): Promise<string> {
+    const file = this.api.client.storage.bucket(this.api.config.bucket).file(key);
+    const now = Date.now();
+    const config = { ...settings, version: 'v4', accessibleAt: now, expires: now + expiresIn * 1000 } as const;
+    // Without a private key, the SDK asks IAM to sign.
+    return this.api.retrying({}, () =>
+      file.getSignedUrl(config).then(
+        ([url]) => url,
+        (error: unknown) => Promise.reject(accessDenied(error)),
+      ),
+    );
+  }
+}
+
+function checkName(key: string): void {
+  checkKeyLength(key);
+  if (/[\r\n]/.test(key)) throw new StorageError('INVALID_PATH', 'GCS cannot hold a line break in a name');
+}
+
+function describeDownload({ headers }: IncomingMessage, range: ReadOptions['range']): DriverFile {
+  const etag = headers['x-goog-generation'] as string | undefined;
+  if (!etag) throw new StorageError('IO_ERROR', "the backend did not tell the file's generation");
+  const length = headers['content-length'] ?? (headers['x-goog-stored-content-length'] as string | undefined);
+  // A generation is the time of its write: in microseconds on GCS, and in milliseconds on Firebase's emulator.
+  const written = Number(etag) / (etag.length > 13 ? 1000 : 1);
+  return {
+    size: sizeOfDownload(range, headers['content-range'], length),
+    etag,
+    lastModified: new Date(headers['last-modified'] ?? written),
+    contentType: headers['content-type'],
+    contentEncoding: headers['content-encoding'],
+  };
+}

@@ -1,0 +1,116 @@
+import type * as Sdk from '@aws-sdk/client-s3';
+import { loadPeer } from '../../disk/optional-peer.js';
+import {
+  aBoolean,
+  aFunction,
+  aName,
+  aUrl,
+  invalidOption,
+  isObject,
+  rule,
+  type Rules,
+  withMethods,
+} from '../../disk/option-rules.js';
+import type { Patience } from '../../disk/storage-driver.js';
+import { AGENT_OPTIONS, CLOUD_RULES, patienceOf, refuseBesideClient } from '../cloud/cloud-config.js';
+import { type RequestOptions, withRetries } from '../cloud/cloud-request.js';
+import type { S3DiskConfig } from '../disk-config.js';
+import { fromS3Error } from './s3-errors.js';
+
+const CONNECTION_RULES: Rules = {
+  region: aName,
+  endpoint: aUrl,
+  forcePathStyle: aBoolean,
+  credentials: rule(
+    '{ accessKeyId, secretAccessKey }, or a function that gives them',
+    (value) =>
+      aFunction.test(value) || (isObject(value) && [value.accessKeyId, value.secretAccessKey].every(aName.test)),
+  ),
+};
+
+const CHECKSUM_SETTINGS: PropertyKey[] = ['requestChecksumCalculation', 'responseChecksumValidation'];
+
+export const S3_RULES: Rules = {
+  ...CLOUD_RULES,
+  ...CONNECTION_RULES,
+  client: withMethods('an S3Client', 'send'),
+  serverSideEncryption: aName,
+  sseKmsKeyId: aName,
+};
+
+/** One bucket, and the means to send requests to it. */
+export interface S3Bucket {
+  sdk: typeof Sdk;
+  client: Sdk.S3Client;
+  name: string;
+  /** Ends in a slash. */
+  url: string;
+  patience: Required<Patience>;
+  /** Makes a request with a time limit, retries and typed errors. `send` is called anew for each try. */
+  call<T>(send: (options: { abortSignal: AbortSignal }) => Promise<T>, options?: RequestOptions): Promise<T>;
+  close(): void;
+}
+
+export async function connectS3(config: S3DiskConfig, subject: string): Promise<S3Bucket> {
+  const sdk = await loadPeer(
+    import('@aws-sdk/client-s3'),
+    '@aws-sdk/client-s3',
+    `${subject} uses the s3 driver, which`,
+  );
+  if (config.client) refuseBesideClient(config, CONNECTION_RULES, subject);
+  const given = (config.client as Sdk.S3Client | undefined) ?? ownClient(sdk, config);
+  const patience = patienceOf(config);
+  const url = await bucketUrl(given, config.bucket).catch((error: unknown) => {
+    throw invalidOption(`${subject}: "region" must be set, here or in AWS_REGION`, error);
+  });
+  return {
+    sdk,
+    client: withoutDefaultChecksums(given),
+    name: config.bucket,
+    url,
+    patience,
+    call: (send, options) =>
+      withRetries((abortSignal) => send({ abortSignal }).catch((error) => Promise.reject(fromS3Error(error))), {
+        ...patience,
+        ...options,
+      }),
+    close: () => void (config.client || given.destroy()),
+  };
+}
+
+function ownClient(sdk: typeof Sdk, { region, endpoint, forcePathStyle, credentials }: S3DiskConfig): Sdk.S3Client {
+  return new sdk.S3Client({
+    // R2, MinIO and Ceph have no regions, and all accept this one.
+    region: region ?? (endpoint && (process.env.AWS_REGION || 'us-east-1')),
+    endpoint,
+    forcePathStyle,
+    // The SDK writes into the object that it is given.
+    credentials: typeof credentials === 'object' ? { ...credentials } : credentials,
+    // Retries are ours, since the SDK's would not cover a time limit or a part that is sent from a file.
+    maxAttempts: 1,
+    requestHandler: { httpAgent: AGENT_OPTIONS, httpsAgent: AGENT_OPTIONS },
+  });
+}
+
+/**
+ * The SDK's default CRC32 breaks uploads to R2 and Ceph, and puts the checksum of an empty body into signed URLs.
+ * This view of a client turns it off and leaves the user's own client as it is.
+ */
+function withoutDefaultChecksums(client: Sdk.S3Client): Sdk.S3Client {
+  const whenRequired = async (): Promise<'WHEN_REQUIRED'> => 'WHEN_REQUIRED';
+  const config = new Proxy(client.config, {
+    get: (own, key) => (CHECKSUM_SETTINGS.includes(key) ? whenRequired : Reflect.get(own, key)),
+  });
+  return Object.create(client, { config: { value: config } });
+}
+
+async function bucketUrl({ config }: Sdk.S3Client, bucket: string): Promise<string> {
+  const custom = await config.endpoint?.();
+  const { url } = config.endpointProvider({
+    Bucket: bucket,
+    Region: await config.region(),
+    Endpoint: custom && `${custom.protocol}//${custom.hostname}${custom.port ? `:${custom.port}` : ''}${custom.path}`,
+    ForcePathStyle: config.forcePathStyle === true,
+  });
+  return url.href.replace(/\/?$/, '/');
+}

@@ -1,0 +1,52 @@
+import { createHash } from 'node:crypto';
+import { classify } from '../../disk/error-mapping.js';
+import { backOff, mayPass } from '../../disk/retry.js';
+import type { DriverFailure } from '../../disk/storage-driver.js';
+import { orMissing } from '../cloud/cloud-errors.js';
+import type { S3Bucket } from './s3-client.js';
+import { fromS3Error } from './s3-errors.js';
+
+// XML cannot carry control characters, and some servers trim a key and so delete another. These go by their URL.
+const NOT_FOR_XML = /[\p{Cc}\ufffe\uffff]|^\s|\s$/u;
+// A URL with one of these may reach another key.
+const DOT_SEGMENT = /(^|\/)\.\.?(\/|$)/;
+
+export async function deleteObjects(bucket: S3Bucket, keys: string[]): Promise<DriverFailure[]> {
+  const goesAlone = (key: string): boolean => (keys.length === 1 || NOT_FOR_XML.test(key)) && !DOT_SEGMENT.test(key);
+  const failures: DriverFailure[] = [];
+  for (const key of keys.filter(goesAlone)) {
+    const command = new bucket.sdk.DeleteObjectCommand({ Bucket: bucket.name, Key: key });
+    const deleting = bucket.call((http) => bucket.client.send(command, http)).catch(orMissing);
+    await deleting.catch((error: unknown) => failures.push({ key, error }));
+  }
+
+  let pending = keys.filter((key) => !goesAlone(key));
+  for (let round = 0; pending.length > 0; round++) {
+    if (round > 0) await backOff(round, undefined);
+    const failed = await deleteBatch(bucket, pending);
+    const isWorthRetrying = ({ error }: DriverFailure): boolean => round < bucket.patience.retries && mayPass(error);
+    failures.push(...failed.filter((failure) => !isWorthRetrying(failure)));
+    pending = failed.filter(isWorthRetrying).map(({ key }) => key);
+  }
+  return failures;
+}
+
+/** S3 reports the keys that it could not delete inside a 200. */
+async function deleteBatch(bucket: S3Bucket, keys: string[]): Promise<DriverFailure[]> {
+  const Delete = { Objects: keys.map((Key) => ({ Key })), Quiet: true };
+  const command = new bucket.sdk.DeleteObjectsCommand({ Bucket: bucket.name, Delete });
+  // Older MinIO and Ceph refuse a batch without Content-MD5, which the SDK no longer sends.
+  command.middlewareStack.add(
+    (next) => (args) => {
+      const request = args.request as { headers: Record<string, string>; body: string };
+      request.headers['content-md5'] = createHash('md5').update(request.body).digest('base64');
+      return next(args);
+    },
+    { step: 'build' },
+  );
+  const { Errors = [] } = await bucket.call((http) => bucket.client.send(command, http), { stretch: 2 });
+  return Errors.filter(({ Code }) => Code !== 'NoSuchKey').map((row) => ({
+    key: row.Key!,
+    error: classify(fromS3Error(row)),
+  }));
+}

@@ -1,0 +1,31 @@
+import { codeOf, StorageError, type StorageErrorCode } from '../../disk/storage-error.js';
+import { accessDenied, fromStatus, noSuchBucket } from '../cloud/cloud-errors.js';
+
+/** The errors whose HTTP status would mislead. Some come inside a 200. */
+const NAMED_ERRORS: [names: string[], code: StorageErrorCode, reason: string][] = [
+  [['InternalError', 'ServiceUnavailable', 'SlowDown'], 'UNAVAILABLE', 'the backend is busy'],
+  [['ConditionalRequestConflict', 'OperationAborted'], 'UNAVAILABLE', 'another write to this file is under way'],
+  // The SDK has corrected its clock by now, so the next try will pass.
+  [['RequestTimeTooSkewed'], 'UNAVAILABLE', "this machine's clock is wrong"],
+  [['RequestTimeout', 'TimeoutError'], 'TIMEOUT', 'the request took too long'],
+  [['AccessControlListNotSupported'], 'UNSUPPORTED', 'the bucket has ACLs turned off, so it has no visibility'],
+  [['InvalidObjectState'], 'UNSUPPORTED', 'the file is in cold storage, and must be restored first'],
+  [['PermanentRedirect', 'AuthorizationHeaderMalformed'], 'IO_ERROR', 'the bucket is not in the configured region'],
+  [['NoSuchUpload'], 'IO_ERROR', 'the backend no longer knows the upload'],
+  [['KeyTooLongError'], 'INVALID_PATH', 'the name is too long for this disk'],
+  [['EntityTooLarge'], 'LIMIT_EXCEEDED', 'the file is too large'],
+];
+const DENIALS = ['AccessDenied', 'CredentialsProviderError', 'ExpiredToken', 'InvalidToken'];
+
+/** Takes an SDK error, or a row of a batch delete's failures. A system error is given back as it is. */
+export function fromS3Error(cause: unknown): unknown {
+  const { name, Code, $metadata } = cause as { name?: string; Code?: string; $metadata?: { httpStatusCode?: number } };
+  // The SDK calls a reset connection a TimeoutError.
+  if (codeOf(cause).startsWith('E')) return cause;
+  const label = Code ?? name ?? '';
+  if (label === 'NoSuchBucket') return noSuchBucket(cause);
+  if (DENIALS.includes(label)) return accessDenied(cause);
+  const named = NAMED_ERRORS.find(([names]) => names.includes(label));
+  if (named) return new StorageError(named[1], named[2], { cause });
+  return $metadata?.httpStatusCode ? fromStatus($metadata.httpStatusCode, cause) : cause;
+}

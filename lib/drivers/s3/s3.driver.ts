@@ -1,0 +1,182 @@
+import type { GetObjectCommand, HeadObjectCommandOutput } from '@aws-sdk/client-s3';
+import type { Readable } from 'node:stream';
+import { discard } from '../../disk/body.js';
+import { unquote } from '../../disk/conditions.js';
+import { dispositionOf } from '../../disk/content-disposition.js';
+import { noSuchFile } from '../../disk/error-mapping.js';
+import type {
+  PutOptions,
+  ReadOptions,
+  TemporaryUploadUrlOptions,
+  TemporaryUrlOptions,
+  Visibility,
+} from '../../disk/filesystem.contract.js';
+import { loadPeer } from '../../disk/optional-peer.js';
+import { encodePath } from '../../disk/paths.js';
+import type {
+  DriverEntry,
+  DriverFailure,
+  DriverFile,
+  DriverListOptions,
+  DriverRead,
+  Patience,
+  StorageDriver,
+} from '../../disk/storage-driver.js';
+import { hasCode } from '../../disk/storage-error.js';
+import { checkKeyLength, orMissing } from '../cloud/cloud-errors.js';
+import { listPages } from '../cloud/cloud-listing.js';
+import { rangeHeader, sizeOfDownload } from '../cloud/cloud-ranges.js';
+import type { S3DiskConfig } from '../disk-config.js';
+import type { S3Bucket } from './s3-client.js';
+import { deleteObjects } from './s3-delete.js';
+import { getStoredBytes } from './s3-read.js';
+import { ACL_OF, copyObject, newObject, upload } from './s3-write.js';
+
+const PRESIGNER = '@aws-sdk/s3-request-presigner';
+const BUCKET_CHECK_INTERVAL_MS = 60_000;
+const ENCRYPTION_HEADERS = ['x-amz-server-side-encryption', 'x-amz-server-side-encryption-aws-kms-key-id'];
+
+/** A bucket on S3, or on a store that speaks its protocol. */
+export class S3Driver implements StorageDriver {
+  readonly keepsMetadata = true;
+  readonly location: string;
+  readonly patience: Patience;
+  private bucketSeenAt = -Infinity;
+
+  constructor(
+    private readonly bucket: S3Bucket,
+    private readonly config: S3DiskConfig,
+  ) {
+    this.location = bucket.url;
+    this.patience = bucket.patience;
+  }
+
+  async read(key: string, { range, ifMatch, signal }: ReadOptions): Promise<DriverRead> {
+    const input = { ...this.address(key), Range: rangeHeader(range), IfMatch: ifMatch && `"${ifMatch}"` };
+    const answer = await getStoredBytes(this.bucket, input, signal);
+    try {
+      const size = sizeOfDownload(range, answer.ContentRange, answer.ContentLength);
+      return { file: { ...describe(answer), size }, body: answer.Body as Readable };
+    } catch (error) {
+      discard(answer.Body);
+      throw error;
+    }
+  }
+
+  async write(key: string, body: AsyncIterable<Buffer>, options: PutOptions): Promise<DriverFile> {
+    checkKeyLength(key);
+    return upload(this.bucket, this.config, key, body, options);
+  }
+
+  async stat(key: string, signal?: AbortSignal): Promise<DriverFile | undefined> {
+    const { sdk, client, call } = this.bucket;
+    const command = new sdk.HeadObjectCommand(this.address(key));
+    const answer = await call((http) => client.send(command, http), { signal }).catch(orMissing);
+    if (!answer) await this.checkBucket(key, signal);
+    return answer && describe(answer);
+  }
+
+  list(prefix: string, { recursive, startAfter, signal }: DriverListOptions): AsyncIterable<DriverEntry> {
+    const { sdk, client, call, name } = this.bucket;
+    const query = { Bucket: name, Prefix: prefix, Delimiter: recursive ? undefined : '/', StartAfter: startAfter };
+    return listPages(async (ContinuationToken) => {
+      // XML cannot carry every character that a key can hold.
+      const command = new sdk.ListObjectsV2Command({ ...query, ContinuationToken, EncodingType: 'url' });
+      const page = await call((http) => client.send(command, http), { signal });
+      const decode = (key = ''): string => (page.EncodingType ? decodeURIComponent(key.replaceAll('+', ' ')) : key);
+      return {
+        objects: (page.Contents ?? []).map(({ Key, Size = 0, LastModified = new Date(0), ETag = '' }) => ({
+          key: decode(Key),
+          size: Size,
+          lastModified: LastModified,
+          etag: unquote(ETag),
+        })),
+        folders: (page.CommonPrefixes ?? []).map(({ Prefix }) => decode(Prefix)),
+        nextToken: page.NextContinuationToken,
+      };
+    });
+  }
+
+  delete(keys: string[]): Promise<DriverFailure[]> {
+    return deleteObjects(this.bucket, keys);
+  }
+
+  async copy(from: string, to: string, signal?: AbortSignal): Promise<void> {
+    checkKeyLength(to);
+    const source = await this.stat(from, signal);
+    if (!source) throw noSuchFile();
+    await copyObject(this.bucket, this.config, { from, to, source, signal });
+  }
+
+  async getVisibility(key: string): Promise<Visibility> {
+    const { sdk, client, call } = this.bucket;
+    const { Grants = [] } = await call((http) => client.send(new sdk.GetObjectAclCommand(this.address(key)), http));
+    const granted = Grants.filter(({ Grantee }) => Grantee?.URI?.endsWith('/global/AllUsers'));
+    return granted.some(({ Permission }) => Permission === 'READ' || Permission === 'FULL_CONTROL')
+      ? 'public'
+      : 'private';
+  }
+
+  async setVisibility(key: string, visibility: Visibility): Promise<void> {
+    const { sdk, client, call } = this.bucket;
+    const command = new sdk.PutObjectAclCommand({ ...this.address(key), ACL: ACL_OF[visibility] });
+    await call((http) => client.send(command, http));
+  }
+
+  url(key: string): string {
+    return this.bucket.url + encodePath(key);
+  }
+
+  temporaryUrl(key: string, { expiresIn, filename }: TemporaryUrlOptions): Promise<string> {
+    const input = { ...this.address(key), ResponseContentDisposition: filename && dispositionOf(filename) };
+    return this.presign(new this.bucket.sdk.GetObjectCommand(input), expiresIn);
+  }
+
+  temporaryUploadUrl(key: string, { expiresIn, contentType }: TemporaryUploadUrlOptions): Promise<string> {
+    const command = new this.bucket.sdk.PutObjectCommand(newObject(this.config, key, { contentType }));
+    return this.presign(command, expiresIn, contentType ? ['content-type'] : []);
+  }
+
+  close(): void {
+    this.bucket.close();
+  }
+
+  private address(key: string): { Bucket: string; Key: string } {
+    checkKeyLength(key);
+    return { Bucket: this.bucket.name, Key: key };
+  }
+
+  /** The 404 to a HEAD has no body, so only a GET can tell a missing bucket from a missing file. */
+  private async checkBucket(key: string, signal: AbortSignal | undefined): Promise<void> {
+    if (Date.now() - this.bucketSeenAt < BUCKET_CHECK_INTERVAL_MS) return;
+    try {
+      discard((await this.read(key, { signal })).body);
+    } catch (error) {
+      if (!hasCode(error, 'FILE_NOT_FOUND')) throw error;
+    }
+    this.bucketSeenAt = Date.now();
+  }
+
+  private async presign(command: object, expiresIn: number | undefined, signedHeaders: string[] = []): Promise<string> {
+    const { getSignedUrl } = await loadPeer(import('@aws-sdk/s3-request-presigner'), PRESIGNER, 'signing a URL for S3');
+    // With the encryption settings in the query, an uploader needs to send no header for them.
+    const options = {
+      expiresIn,
+      signableHeaders: new Set(signedHeaders),
+      hoistableHeaders: new Set(ENCRYPTION_HEADERS),
+    };
+    return this.bucket.call(() => getSignedUrl(this.bucket.client, command as GetObjectCommand, options));
+  }
+}
+
+function describe(answer: HeadObjectCommandOutput): DriverFile {
+  return {
+    size: answer.ContentLength ?? 0,
+    lastModified: answer.LastModified ?? new Date(0),
+    etag: unquote(answer.ETag ?? ''),
+    contentType: answer.ContentType,
+    cacheControl: answer.CacheControl,
+    contentEncoding: answer.ContentEncoding,
+    metadata: Object.keys(answer.Metadata ?? {}).length > 0 ? answer.Metadata : undefined,
+  };
+}

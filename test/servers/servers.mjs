@@ -1,0 +1,25 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+
+export const BUCKET = 'bucket';
+export const S3_CREDENTIALS = { accessKeyId: 'dummy', secretAccessKey: 'dummy-secret' };
+
+/** Starts 's3' or 'gcs' in a process of its own, which ends when this one does. */
+export async function startServer(kind) {
+  const child = fork(new URL('start.mjs', import.meta.url), [kind], {
+    execArgv: [],
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+  });
+  const ended = once(child, 'exit');
+  const [endpoint] = await Promise.race([once(child, 'message'), ended]);
+  if (typeof endpoint !== 'string') throw new Error(`The ${kind} server did not start. "npm test" installs it.`);
+  return { endpoint, stop: () => (child.disconnect(), ended) };
+}
+
+export const s3Config = (endpoint) => ({
+  driver: 's3',
+  bucket: BUCKET,
+  endpoint,
+  forcePathStyle: true,
+  credentials: S3_CREDENTIALS,
+});

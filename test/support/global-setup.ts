@@ -1,0 +1,7 @@
+import { startServer } from '../servers/servers.mjs';
+
+export default async function setup(project) {
+  const [s3, gcs] = await Promise.all([startServer('s3'), startServer('gcs')]);
+  project.provide('endpoints', { s3: s3.endpoint, gcs: gcs.endpoint });
+  return () => Promise.all([s3.stop(), gcs.stop()]);
+}
