@@ -1,17 +1,13 @@
 import { createCipheriv, createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join, relative } from 'node:path';
+import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { filesBelow } from './files.mjs';
 
 export const MiB = 2 ** 20;
 export const scratch = fs.mkdtempSync(join(tmpdir(), 'storage-bench-'));
 process.on('exit', () => fs.rmSync(scratch, { recursive: true, force: true }));
-
-export function filesBelow(root) {
-  const files = fs.readdirSync(root, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
-  return files.map((file) => relative(root, join(file.parentPath, file.name))).sort();
-}
 
 /** Makes a folder once, from [path, bytes] pairs. A path that comes again is appended to. */
 export function folder(name, parts) {
@@ -60,3 +56,14 @@ export const photos = (count, size) =>
   folder(`photos-${count}-${size}`, function* () {
     for (let index = 0; index < count; index++) yield [`${index}${index % 2 ? '.jpg' : ''}`, noise(size, index)];
   });
+
+/** Small source files, large ones and photos together. */
+export const mixedTree = () =>
+  folder('mixed', function* () {
+    const source = sourceTree(800);
+    for (const path of filesBelow(source)) yield [path, fs.readFileSync(join(source, path))];
+    for (let index = 0; index < 4; index++) yield [`photos/${index}.jpg`, noise(2 * MiB, index)];
+    yield ['large.txt', fs.readFileSync(join(largeText(8 * MiB), 'large.txt'))];
+  });
+
+export const sizeOf = (root) => filesBelow(root).reduce((sum, path) => sum + fs.statSync(join(root, path)).size, 0);

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { filesBelow } from './fixtures.mjs';
+import { filesBelow } from './files.mjs';
 import { shell } from './measure.mjs';
 
 const READER = fileURLToPath(new URL('../../test/support/digests.py', import.meta.url));

@@ -39,9 +39,12 @@ export interface CreateOptions extends ArchiveOptions {
 // -1 is zlib's own name for its default.
 const aLevel = withFields({ level: anInteger(-1, 9) });
 
+// Readers find a zip's directory by searching backwards for this signature, so a comment could forge one.
+const END_SIGNATURE = 'PK\x05\x06';
+
 export const aComment = rule(
-  'a string of at most 65,535 bytes',
-  (value) => typeof value === 'string' && Buffer.byteLength(value) <= 0xffff,
+  "a string of at most 65,535 bytes, without a zip's end signature",
+  (value) => typeof value === 'string' && Buffer.byteLength(value) <= 0xffff && !value.includes(END_SIGNATURE),
 );
 
 export const ARCHIVE_RULES: Rules = {

@@ -2,11 +2,11 @@ import type { Disk } from '../disk/disk.js';
 import type { FileMetadata } from '../disk/filesystem.contract.js';
 import type { StorageError } from '../disk/storage-error.js';
 import type { ContentEntry, EntryAttributes } from './archive-entry.js';
-import type { Member } from './formats/member.js';
+import type { MemberHeader } from './formats/member.js';
 
 /** One file, link or folder that is to go into an archive. Nothing of it has been read. */
 export interface Selected {
-  type: Member['type'];
+  type: MemberHeader['type'];
   /** As the caller gave it. A folder's name ends in a slash. */
   name: string;
   attributes: EntryAttributes;
@@ -26,7 +26,7 @@ export interface Selected {
 const DEFAULT_MODE = { file: 0o644, directory: 0o755, symlink: 0o777 };
 
 /** Settles an entry's attributes: the caller's come first, then the disk's, then the defaults. */
-export function headerOf(selected: Selected, name: string, defaultDate: Date): Omit<Member, 'body'> {
+export function headerOf(selected: Selected, name: string, defaultDate: Date): MemberHeader {
   const { type, attributes, file, size, target } = selected;
   const { comment, store } = attributes;
   const date = attributes.date === undefined ? (file?.lastModified ?? defaultDate) : new Date(attributes.date);

@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib';
 import { prime, toArray } from './run-ahead.js';
 
 export const KiB = 1024;
@@ -13,6 +14,11 @@ export type Bytes = Buffer | AsyncIterable<Buffer>;
 
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function updateCrc(crc: number, bytes: Buffer): number {
+  // zlib takes an empty buffer with no memory behind it as a request to start again.
+  return bytes.length > 0 ? crc32(bytes, crc) : crc;
 }
 
 export async function* chunksOf(bytes: Bytes): AsyncGenerator<Buffer> {

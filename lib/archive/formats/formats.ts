@@ -1,21 +1,33 @@
 import { invalidOption } from '../../disk/option-rules.js';
 import { isArchiverFormat, writeWithArchiver } from './archiver-writer.js';
+import { DEFAULT_LEVEL } from './deflate/block-deflate.js';
 import { writeJson } from './json-writer.js';
 import type { FormatOptions, FormatWriter } from './member.js';
-import { neverAtBlockEnd, withSizes } from './tar-stages.js';
+import { gzip } from './tar/gzip.js';
+import { neverAtBlockEnd, withSizes } from './tar/tar-stages.js';
+import { writeTar } from './tar/tar-writer.js';
+import { writeZip } from './zip/zip-writer.js';
 
-/** The writer for a format. Refuses options that the format would have to ignore at the caller's risk. */
+/** `'tar'` with `gzip: true` is `'tar.gz'`. */
+export function fullFormat(format: string, options: FormatOptions): string {
+  return format === 'tar' && options.gzip ? 'tar.gz' : format;
+}
+
+/** The writer for a format. A password that the writer could not honour is refused. */
 export async function writerFor(format: string, options: FormatOptions): Promise<FormatWriter> {
-  if (options.password !== undefined) throw invalidOption('"password" is not available');
+  if (format === 'zip' && options.engine !== 'archiver') return (members) => writeZip(members, options);
+  if (options.password !== undefined) throw invalidOption('"password" needs the zip format and the native engine');
   if (format === 'json') return writeJson;
-  if (format === 'tar' || format === 'tar.gz') return tarWriter({ ...options, gzip: options.gzip || format !== 'tar' });
+  if (format === 'tar' || format === 'tar.gz') return tarWriter({ ...options, gzip: fullFormat(format, options) !== 'tar' });
   if (await isArchiverFormat(format)) return (members, signal) => writeWithArchiver(members, format, options, signal);
   throw invalidOption(`${JSON.stringify(format)} is not zip, tar, tar.gz, json or a format registered with archiver`);
 }
 
 function tarWriter(options: FormatOptions): FormatWriter {
   return (members, signal) => {
-    const tar = writeWithArchiver(withSizes(members), 'tar', options, signal);
-    return options.gzip ? tar : neverAtBlockEnd(tar);
+    const isNative = options.engine !== 'archiver';
+    const tar = isNative ? writeTar(withSizes(members)) : writeWithArchiver(withSizes(members), 'tar', options, signal);
+    if (!options.gzip) return neverAtBlockEnd(tar);
+    return isNative ? gzip(tar, options.gzipOptions?.level ?? DEFAULT_LEVEL) : tar;
   };
 }

@@ -1,5 +1,4 @@
-import { crc32 } from 'node:zlib';
-import { chunksOf } from '../../streams/chunks.js';
+import { chunksOf, updateCrc } from '../../streams/chunks.js';
 import type { Member } from './member.js';
 
 /** Lists the entries with the fields of archiver's JSON format. archiver itself would hold each file in memory. */
@@ -9,7 +8,7 @@ export async function* writeJson(members: AsyncIterable<Member>): AsyncGenerator
     const row = { name, type, date, mode, linkname: target, comment, size: 0, crc32: 0 };
     for await (const chunk of chunksOf(body)) {
       row.size += chunk.length;
-      row.crc32 = crc32(chunk, row.crc32);
+      row.crc32 = updateCrc(row.crc32, chunk);
     }
     yield Buffer.from(separator + JSON.stringify(row));
     separator = ',';

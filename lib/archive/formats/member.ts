@@ -22,8 +22,8 @@ export interface FormatOptions {
   engine?: 'native' | 'archiver';
 }
 
-/** All that a format writer knows of an entry. It reads a streamed body to its end before it takes the next. */
-export interface Member {
+/** All that a format knows of an entry, but for its bytes. */
+export interface MemberHeader {
   type: 'file' | 'directory' | 'symlink';
   /** Safe and unique. A folder's name ends in a slash. */
   name: string;
@@ -35,6 +35,10 @@ export interface Member {
   target?: string;
   comment?: string;
   store?: boolean;
+}
+
+/** A writer reads a streamed body to its end before it takes the next member. */
+export interface Member extends MemberHeader {
   /** A Buffer is at most one block long. */
   body: Bytes;
 }

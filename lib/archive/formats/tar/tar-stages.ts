@@ -1,8 +1,7 @@
-import { NO_BYTES } from '../../streams/chunks.js';
-import { Spool } from '../../streams/spool.js';
-import type { Member } from './member.js';
-
-export const TAR_BLOCK = 512;
+import { NO_BYTES } from '../../../streams/chunks.js';
+import { Spool } from '../../../streams/spool.js';
+import type { Member } from '../member.js';
+import { TAR_BLOCK } from './tar-records.js';
 
 /** A tar header comes before the data and holds its size, so a stream of unknown size waits in a temporary file. */
 export async function* withSizes(members: AsyncIterable<Member>): AsyncGenerator<Member> {

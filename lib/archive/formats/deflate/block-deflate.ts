@@ -1,0 +1,69 @@
+import { promisify } from 'node:util';
+import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zlib';
+import { BLOCK_SIZE, type Bytes, inBlocks, KiB } from '../../../streams/chunks.js';
+import type { AheadWindow } from '../../../streams/run-ahead.js';
+import { memoryShare } from '../../memory-share.js';
+import { looksCompressible } from './compressibility.js';
+import { onPool } from './pool-limit.js';
+import { storeBlock, storedBlockLength } from './stored-blocks.js';
+
+export const DEFAULT_LEVEL = 6;
+
+const DICTIONARY_SIZE = 32 * KiB;
+// Below this, the trip to another thread costs more than the work.
+const INLINE_LIMIT = 4 * KiB;
+
+const deflateOnPool = promisify(deflateRaw);
+
+export interface Compression {
+  /** 0 stores. */
+  level: number;
+  /** Whether to deflate even what looks incompressible. */
+  isForced?: boolean;
+}
+
+/** A block of a long stream, with the bytes before it that it may refer to. */
+export interface Block {
+  data: Buffer;
+  dictionary?: Buffer;
+}
+
+/** How far compression runs ahead of the reader. A step holds its input and its output. */
+export const COMPRESSION_WINDOW: AheadWindow<{ data?: Buffer }> = {
+  count: 128,
+  bytes: memoryShare,
+  weigh: ({ data }) => 2 * (data?.length ?? 0),
+};
+
+/** Blocks are cut at fixed offsets, so the output does not depend on timing or on the source's chunks. */
+export async function* blocksOf(bytes: Bytes): AsyncGenerator<Block> {
+  let dictionary: Buffer | undefined;
+  for await (const data of inBlocks(bytes, BLOCK_SIZE)) {
+    yield { data, dictionary };
+    dictionary = data.subarray(-DICTIONARY_SIZE);
+  }
+}
+
+/** Compresses one block so that the next can follow it directly. The result is never longer than `storeBlock`'s. */
+export async function deflateBlock({ data, dictionary }: Block, compression: Compression): Promise<Buffer> {
+  if (!isWorthTrying(data, compression)) return storeBlock(data);
+  const deflated = await deflate(data, { level: compression.level, dictionary, finishFlush: constants.Z_SYNC_FLUSH });
+  return deflated.length < storedBlockLength(data.length) ? deflated : storeBlock(data);
+}
+
+/** Compresses a small file, or gives nothing if it is better stored. */
+export async function deflateWhole(data: Buffer, compression: Compression): Promise<Buffer | undefined> {
+  if (data.length === 0 || !isWorthTrying(data, compression)) return undefined;
+  const deflated = await deflate(data, { level: compression.level });
+  return compression.isForced || deflated.length < data.length ? deflated : undefined;
+}
+
+function isWorthTrying(data: Buffer, { level, isForced }: Compression): boolean {
+  return level !== 0 && (isForced || looksCompressible(data));
+}
+
+function deflate(data: Buffer, options: ZlibOptions): Buffer | Promise<Buffer> {
+  // With room for all of the output, zlib needs a single trip to the pool.
+  options.chunkSize = data.length + (data.length >> 10) + 64;
+  return data.length <= INLINE_LIMIT ? deflateRawSync(data, options) : onPool(() => deflateOnPool(data, options));
+}
