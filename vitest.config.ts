@@ -3,7 +3,7 @@ import { defineConfig } from 'vitest/config';
 
 const lib = fileURLToPath(new URL('lib', import.meta.url));
 
-export default defineConfig({
+export default defineConfig(({ mode }) => ({
   resolve: {
     alias: [{ find: /^nestjs-storage-archiver(\/.*)?$/, replacement: `${lib}$1/index.ts` }],
   },
@@ -11,12 +11,12 @@ export default defineConfig({
   test: {
     setupFiles: ['test/support/loopback-only.mjs', 'test/support/setup.ts'],
     globalSetup: 'test/support/global-setup.ts',
-    include: ['test/*.test.ts'],
+    include: [mode === 'slow' ? 'test/slow/*.test.ts' : 'test/*.test.ts'],
     reporters: ['default', './test/support/totals-reporter.ts'],
     silent: 'passed-only',
-    testTimeout: 60_000,
+    testTimeout: mode === 'slow' ? 900_000 : 60_000,
     hookTimeout: 60_000,
     maxWorkers: 2,
     expect: { poll: { timeout: 10_000, interval: 20 } },
   },
-});
+}));

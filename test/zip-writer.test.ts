@@ -36,13 +36,18 @@ async function* inChunks(bytes, size, pause) {
   }
 }
 
-describe.each([0, 1, 6, 9].map((level) => ({ zlib: { level } })).concat({ forceZip64: true }, { store: false }))('with %j', (options) => {
-  test.for(Object.entries(ZIP_READERS))('%s reads the zip', async ([program, read], context) => {
-    needs(context, program);
-    const { archiver } = await start();
-    expect(await read(await saved(archiver.createZip(entriesOf(FILES), undefined, options)))).toEqual(digestsOf(FILES));
-  });
-});
+describe.each([0, 1, 6, 9].map((level) => ({ zlib: { level } })).concat({ forceZip64: true }, { store: false }))(
+  'with %j',
+  (options) => {
+    test.for(Object.entries(ZIP_READERS))('%s reads the zip', async ([program, read], context) => {
+      needs(context, program);
+      const { archiver } = await start();
+      expect(await read(await saved(archiver.createZip(entriesOf(FILES), undefined, options)))).toEqual(
+        digestsOf(FILES),
+      );
+    });
+  },
+);
 
 describe('a password', () => {
   test.for([
@@ -65,7 +70,10 @@ describe('a password', () => {
     async (options) => {
       const { archiver } = await start();
       const creating = archiver.create([], undefined, { password: 'secret', ...options });
-      await expect(creating).rejects.toMatchObject({ code: 'INVALID_OPTION', message: expect.stringContaining('password') });
+      await expect(creating).rejects.toMatchObject({
+        code: 'INVALID_OPTION',
+        message: expect.stringContaining('password'),
+      });
     },
   );
 });
@@ -81,29 +89,41 @@ test('sizes around every block boundary come back, and both engines hold the sam
     store: fc.constantFrom(undefined, true, false),
     mode: fc.constantFrom(0o600, 0o755),
   });
-  const property = fc.asyncProperty(fc.array(file, { maxLength: 4 }), fc.constantFrom('zip', 'tar', 'tar.gz'), async (files, format) => {
-    const contents = files.map(({ source, size }) => sources[source].subarray(0, size));
-    const expected = files.map(({ mode }, index) => [`${index}`, sha256(contents[index]), mode, date]);
-    for (const engine of ['native', 'archiver']) {
-      const entries = files.map(({ chunk, store, mode }, index) => {
-        const content = chunk ? inChunks(contents[index], chunk) : contents[index];
-        return { name: `${index}`, content, store, mode, date };
-      });
-      const found = await readAny(archiver.create(entries, undefined, { format, engine }));
-      expect(found.map((entry) => [entry.name, sha256(entry.content), entry.mode, entry.date])).toEqual(expected);
-    }
-  });
+  const property = fc.asyncProperty(
+    fc.array(file, { maxLength: 4 }),
+    fc.constantFrom('zip', 'tar', 'tar.gz'),
+    async (files, format) => {
+      const contents = files.map(({ source, size }) => sources[source].subarray(0, size));
+      const expected = files.map(({ mode }, index) => [`${index}`, sha256(contents[index]), mode, date]);
+      for (const engine of ['native', 'archiver']) {
+        const entries = files.map(({ chunk, store, mode }, index) => {
+          const content = chunk ? inChunks(contents[index], chunk) : contents[index];
+          return { name: `${index}`, content, store, mode, date };
+        });
+        const found = await readAny(archiver.create(entries, undefined, { format, engine }));
+        expect(found.map((entry) => [entry.name, sha256(entry.content), entry.mode, entry.date])).toEqual(expected);
+      }
+    },
+  );
   await fc.assert(property, { numRuns: 80 });
 });
 
 test.each(['zip', 'tar.gz'])('a %s is the same bytes whatever the timing', async (format) => {
   const { archiver } = await start();
   const create = async (chunk, pause, concurrency) => {
-    const entries = Object.entries(FILES).map(([name, bytes]) => ({ name, date, content: inChunks(Buffer.from(bytes), chunk, pause) }));
+    const entries = Object.entries(FILES).map(([name, bytes]) => ({
+      name,
+      date,
+      content: inChunks(Buffer.from(bytes), chunk, pause),
+    }));
     return sha256(await bytesOf(archiver.create(entries, undefined, { format, concurrency })));
   };
   const alone = await create(BLOCK * 9);
-  expect(await Promise.all([create(1000), create(50_001, true), create(BLOCK, false, 1)])).toEqual([alone, alone, alone]);
+  expect(await Promise.all([create(1000), create(50_001, true), create(BLOCK, false, 1)])).toEqual([
+    alone,
+    alone,
+    alone,
+  ]);
 });
 
 test('a tar.gz is a single gzip member, about as small as zlib makes it', async () => {
@@ -132,14 +152,19 @@ test('what to deflate is judged by the bytes, unless store says', async () => {
 
 test('Zip64 is written only when it is needed or forced', async () => {
   const { archiver } = await start();
-  const [plain, forced] = [await bytesOf(archiver.createZip(entriesOf(FILES))), await bytesOf(archiver.createZip(entriesOf(FILES), undefined, { forceZip64: true }))];
+  const [plain, forced] = [
+    await bytesOf(archiver.createZip(entriesOf(FILES))),
+    await bytesOf(archiver.createZip(entriesOf(FILES), undefined, { forceZip64: true })),
+  ];
   const versions = async (zip) => new Set((await readZip(zip)).map(({ raw }) => raw.versionNeededToExtract));
   expect([plain.includes(ZIP64_END), await versions(plain)]).toEqual([false, new Set([20])]);
   expect([forced.includes(ZIP64_END), await versions(forced)]).toEqual([true, new Set([45])]);
 });
 
 describe('dates', () => {
-  const DATES = ['1955-11-05T06:00:00Z', '1970-01-01T00:00:00Z', '1975-06-07T08:09:11Z', '2050-01-02T03:04:05Z'].map((text) => new Date(text));
+  const DATES = ['1955-11-05T06:00:00Z', '1970-01-01T00:00:00Z', '1975-06-07T08:09:11Z', '2050-01-02T03:04:05Z'].map(
+    (text) => new Date(text),
+  );
   const dated = DATES.map((when, index) => ({ name: `${index}`, content: '', date: when }));
 
   test('before 1980 and after 2038 do not wrap', async () => {
@@ -156,7 +181,10 @@ describe('dates', () => {
     needs(context, program);
     const { archiver } = await start();
     const cwd = tempFolder();
-    await run(program, [...flags, await saved(archiver.create(dated, undefined, { format }))], { cwd, env: { TZ: 'JST-9' } });
+    await run(program, [...flags, await saved(archiver.create(dated, undefined, { format }))], {
+      cwd,
+      env: { TZ: 'JST-9' },
+    });
     expect(checked.map((index) => statSync(join(cwd, `${index}`)).mtime)).toEqual(checked.map((index) => DATES[index]));
   });
 
@@ -164,12 +192,15 @@ describe('dates', () => {
     const { archiver } = await start();
     vi.stubEnv('TZ', 'Asia/Tokyo');
     onTestFinished(() => vi.unstubAllEnvs());
-    const hourWith = async (options) => (await readZip(archiver.createZip(entriesOf({}), undefined, options)))[0].raw.lastModFileTime >> 11;
+    const hourWith = async (options) =>
+      (await readZip(archiver.createZip(entriesOf({}), undefined, options)))[0].raw.lastModFileTime >> 11;
     expect([await hourWith({}), await hourWith({ forceLocalTime: true })]).toEqual([7, 16]);
   });
 });
 
 test('a comment cannot forge the end of the zip', async () => {
   const { archiver } = await start();
-  await expect(archiver.createZip([], undefined, { comment: 'PK\x05\x06' })).rejects.toMatchObject({ code: 'INVALID_OPTION' });
+  await expect(archiver.createZip([], undefined, { comment: 'PK\x05\x06' })).rejects.toMatchObject({
+    code: 'INVALID_OPTION',
+  });
 });

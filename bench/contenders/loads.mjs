@@ -6,7 +6,8 @@ import { startLocalApp } from '../support/app.mjs';
 export async function manyEntries({ root, output, count }) {
   const { archiver } = await startLocalApp(root);
   function* entries() {
-    for (let index = 0; index < count; index++) yield { name: `orders/${index % 1000}/order-${index}.json`, content: `{"id":${index}}` };
+    for (let index = 0; index < count; index++)
+      yield { name: `orders/${index % 1000}/order-${index}.json`, content: `{"id":${index}}` };
   }
   return async () => pipeline(await archiver.createZip(entries()), createWriteStream(output));
 }
@@ -21,6 +22,7 @@ export async function slowReaders({ root, output, count }) {
       if ((owed += chunk.length / 1000) > 50) owed = await sleep(owed, 0);
     }
   }
-  const download = async (_, index) => pipeline(await archiver.createZip([{ directory: '' }]), slowly, createWriteStream(output + index));
+  const download = async (_, index) =>
+    pipeline(await archiver.createZip([{ directory: '' }]), slowly, createWriteStream(output + index));
   return async () => void (await Promise.all(Array.from({ length: count }, download)));
 }

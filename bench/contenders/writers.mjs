@@ -10,13 +10,16 @@ import { filesBelow } from '../support/files.mjs';
 
 export async function ours({ root, output, options }) {
   const { archiver } = await startLocalApp(root);
-  return async () => pipeline(await archiver.create([{ directory: '' }], undefined, options), createWriteStream(output));
+  return async () =>
+    pipeline(await archiver.create([{ directory: '' }], undefined, options), createWriteStream(output));
 }
 
 export async function archiver({ root, output, options }) {
   const { default: create } = await import('archiver');
   return async () => {
-    const archive = options?.format ? create('tar', { gzip: true, gzipOptions: { level: 6 } }) : create('zip', { zlib: { level: 6 } });
+    const archive = options?.format
+      ? create('tar', { gzip: true, gzipOptions: { level: 6 } })
+      : create('zip', { zlib: { level: 6 } });
     archive.directory(root, false).finalize();
     await pipeline(archive, createWriteStream(output));
   };
@@ -55,7 +58,10 @@ export async function zipJs({ root, output }) {
     for (const path of filesBelow(root)) {
       const file = join(root, path);
       const isSmall = statSync(file).size < 2 ** 22;
-      await zip.add(path, isSmall ? new Uint8ArrayReader(await readFile(file)) : Readable.toWeb(createReadStream(file)));
+      await zip.add(
+        path,
+        isSmall ? new Uint8ArrayReader(await readFile(file)) : Readable.toWeb(createReadStream(file)),
+      );
     }
     await zip.close();
   };

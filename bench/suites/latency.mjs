@@ -23,7 +23,11 @@ export default async function latency() {
     return run;
   };
   const runs = await inTurns({ ours: timed('ours'), archiver: timed('archiver') });
-  const rows = Object.entries(runs).map(([name, run]) => ({ Writer: name, Time: seconds(run), Speed: times(runs.archiver.ms / run.ms) }));
+  const rows = Object.entries(runs).map(([name, run]) => ({
+    Writer: name,
+    Time: seconds(run),
+    Speed: times(runs.archiver.ms / run.ms),
+  }));
   table('300 small objects on the S3 server, behind 50 ms of latency', rows);
   target('300 objects behind latency: 10x archiver', runs.archiver.ms / runs.ours.ms >= 10);
   proxy.stop();

@@ -14,22 +14,43 @@ export default async function memoryUse() {
   const runs = [];
   const large = largeText(2048 * MiB);
   for (const format of ['zip', 'tar', 'tar.gz']) {
-    runs.push({ work: `One 2 GiB file, ${format}`, limit: 200, ...(await measure(WRITERS, 'ours', { root: large, output, options: { format } })) });
+    runs.push({
+      work: `One 2 GiB file, ${format}`,
+      limit: 200,
+      ...(await measure(WRITERS, 'ours', { root: large, output, options: { format } })),
+    });
     await verify(output, large);
   }
   rmSync(large, { recursive: true });
 
   for (const count of [100_000, 1_000_000]) {
-    runs.push({ work: `${count.toLocaleString('en')} entries`, limit: 400, ...(await measure(LOADS, 'manyEntries', { root: scratch, output, count })) });
+    runs.push({
+      work: `${count.toLocaleString('en')} entries`,
+      limit: 400,
+      ...(await measure(LOADS, 'manyEntries', { root: scratch, output, count })),
+    });
     assert.equal((await digestsOfArchive(output)).length, count);
   }
   const growth = runs.at(-1).ms / runs.at(-2).ms;
 
   const root = mixedTree();
-  runs.push({ work: '50 downloads at once, slow readers', limit: 512, ...(await measure(LOADS, 'slowReaders', { root, output, count: 50 })) });
+  runs.push({
+    work: '50 downloads at once, slow readers',
+    limit: 512,
+    ...(await measure(LOADS, 'slowReaders', { root, output, count: 50 })),
+  });
   for (let index = 0; index < 50; index++) await verify(output + index, root).finally(() => rmSync(output + index));
 
-  table('Memory and scale', runs.map((run) => ({ Work: run.work, Time: seconds(run), 'Peak memory': memory(run), 'Loop delay, p99': `${run.delayMs.toFixed(1)} ms` })));
-  for (const { work, limit, peakMiB, delayMs } of runs) target(`${work}: under ${limit} MiB and 20 ms of delay`, peakMiB < limit && delayMs < 20);
+  table(
+    'Memory and scale',
+    runs.map((run) => ({
+      Work: run.work,
+      Time: seconds(run),
+      'Peak memory': memory(run),
+      'Loop delay, p99': `${run.delayMs.toFixed(1)} ms`,
+    })),
+  );
+  for (const { work, limit, peakMiB, delayMs } of runs)
+    target(`${work}: under ${limit} MiB and 20 ms of delay`, peakMiB < limit && delayMs < 20);
   target(`ten times the entries takes at most twelve times as long (${growth.toFixed(1)})`, growth <= 12);
 }

@@ -11,7 +11,13 @@ const output = join(scratch, 'output.archive');
 const library = (name, options) => (root) => measure(WRITERS, name, { root, output, options });
 const command = (line) => (root) => shell(line, { cwd: root });
 
-const ZIP = { ours: library('ours'), archiver: library('archiver'), yazl: library('yazl'), fflate: library('fflate'), 'zip.js': library('zipJs') };
+const ZIP = {
+  ours: library('ours'),
+  archiver: library('archiver'),
+  yazl: library('yazl'),
+  fflate: library('fflate'),
+  'zip.js': library('zipJs'),
+};
 const TAR_GZ = { ours: library('ours', { format: 'tar.gz' }), archiver: library('archiver', { format: 'tar.gz' }) };
 if (await isInstalled('zip')) ZIP['zip -6'] = command(`zip -6 -qrD '${output}' .`);
 if (await isInstalled('pigz')) TAR_GZ['tar, pigz -6'] = command(`tar -cf - * | pigz -6 > '${output}'`);
@@ -34,7 +40,10 @@ async function race(title, root, writers, atLeast) {
     'Loop delay, p99': run.delayMs ? `${run.delayMs.toFixed(1)} ms` : '',
   }));
   table(`${title} (${Math.round(sizeOf(root) / MiB)} MiB)`, rows);
-  target(`${title}: ${atLeast}x archiver, at most 2% larger`, archiver.ms / ours.ms >= atLeast && ours.size <= 1.02 * archiver.size);
+  target(
+    `${title}: ${atLeast}x archiver, at most 2% larger`,
+    archiver.ms / ours.ms >= atLeast && ours.size <= 1.02 * archiver.size,
+  );
   target(`${title}: under 200 MiB, and under 20 ms of delay`, ours.peakMiB < 200 && ours.delayMs < 20);
   return runs;
 }

@@ -13,6 +13,7 @@ import type { FileBody } from '../disk/filesystem.contract.js';
 import { pathError } from '../disk/storage-error.js';
 import { orAbort } from '../streams/abort.js';
 import { BLOCK_SIZE, type Bytes, inBlocks, NO_BYTES, wholeIfSmall } from '../streams/chunks.js';
+import { nextTurnIfDue } from '../streams/time-slice.js';
 import type { ArchiveReport } from './archive-report.js';
 import type { Member } from './formats/member.js';
 import { Names } from './names.js';
@@ -26,6 +27,7 @@ export async function* toMembers(entries: AsyncIterable<Opened>, context: Archiv
   const names = new Names(options, report.renamed);
   const now = new Date();
   for await (const entry of entries) {
+    await nextTurnIfDue();
     if (entry.content !== undefined) await openContent(entry, context);
     const { type, path, size, error, body = NO_BYTES } = entry;
     if (error) report.skipOrFail(path ?? entry.name, error);
@@ -46,6 +48,7 @@ export async function* toMembers(entries: AsyncIterable<Opened>, context: Archiv
 
 async function* counted(body: Bytes, report: ArchiveReport): AsyncGenerator<Buffer> {
   for await (const chunk of Buffer.isBuffer(body) ? inBlocks(body, BLOCK_SIZE) : body) {
+    await nextTurnIfDue();
     report.bytes += chunk.length;
     report.announce();
     yield chunk;

@@ -30,22 +30,17 @@ export class Spool {
     }
   }
 
-  read(start = 0, length = this.size - start): AsyncGenerator<Buffer> {
-    return readBlocks(this.file, start, length);
+  async *read(start = 0, length = this.size - start): AsyncGenerator<Buffer> {
+    for (let done = 0; done < length;) {
+      const block = Buffer.allocUnsafe(Math.min(BLOCK_SIZE, length - done));
+      const { bytesRead } = await this.file.read(block, 0, block.length, start + done);
+      if (bytesRead === 0) throw new Error('A temporary file ended early');
+      done += bytesRead;
+      yield block.subarray(0, bytesRead);
+    }
   }
 
   close(): Promise<void> {
     return this.file.close().catch(ignore);
-  }
-}
-
-/** Reads `length` bytes of a file from `start`, or fewer if the file ends first. */
-export async function* readBlocks(file: FileHandle, start: number, length: number): AsyncGenerator<Buffer> {
-  for (let done = 0; done < length;) {
-    const block = Buffer.allocUnsafe(Math.min(BLOCK_SIZE, length - done));
-    const { bytesRead } = await file.read(block, 0, block.length, start + done);
-    if (bytesRead === 0) return;
-    done += bytesRead;
-    yield block.subarray(0, bytesRead);
   }
 }

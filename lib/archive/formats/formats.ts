@@ -1,5 +1,6 @@
 import { invalidOption } from '../../disk/option-rules.js';
 import { isArchiverFormat, writeWithArchiver } from './archiver-writer.js';
+import { coalesce } from './coalesce.js';
 import { DEFAULT_LEVEL } from './deflate/block-deflate.js';
 import { writeJson } from './json-writer.js';
 import type { FormatOptions, FormatWriter } from './member.js';
@@ -15,19 +16,23 @@ export function fullFormat(format: string, options: FormatOptions): string {
 
 /** The writer for a format. A password that the writer could not honour is refused. */
 export async function writerFor(format: string, options: FormatOptions): Promise<FormatWriter> {
-  if (format === 'zip' && options.engine !== 'archiver') return (members) => writeZip(members, options);
+  if (format === 'zip' && options.engine !== 'archiver') return (members) => coalesce(writeZip(members, options));
   if (options.password !== undefined) throw invalidOption('"password" needs the zip format and the native engine');
   if (format === 'json') return writeJson;
-  if (format === 'tar' || format === 'tar.gz') return tarWriter({ ...options, gzip: fullFormat(format, options) !== 'tar' });
+  if (format === 'tar' || format === 'tar.gz')
+    return tarWriter({ ...options, gzip: fullFormat(format, options) !== 'tar' });
   if (await isArchiverFormat(format)) return (members, signal) => writeWithArchiver(members, format, options, signal);
   throw invalidOption(`${JSON.stringify(format)} is not zip, tar, tar.gz, json or a format registered with archiver`);
 }
 
 function tarWriter(options: FormatOptions): FormatWriter {
-  return (members, signal) => {
-    const isNative = options.engine !== 'archiver';
-    const tar = isNative ? writeTar(withSizes(members)) : writeWithArchiver(withSizes(members), 'tar', options, signal);
-    if (!options.gzip) return neverAtBlockEnd(tar);
-    return isNative ? gzip(tar, options.gzipOptions?.level ?? DEFAULT_LEVEL) : tar;
-  };
+  if (options.engine === 'archiver') {
+    return (members, signal) => {
+      const tar = writeWithArchiver(withSizes(members), 'tar', options, signal);
+      return options.gzip ? tar : neverAtBlockEnd(tar);
+    };
+  }
+  const level = options.gzipOptions?.level ?? DEFAULT_LEVEL;
+  if (options.gzip) return (members) => coalesce(gzip(writeTar(withSizes(members)), level));
+  return (members) => neverAtBlockEnd(coalesce(writeTar(withSizes(members))));
 }

@@ -1,10 +1,10 @@
 import type { Dirent } from 'node:fs';
-import { readdir, readlink } from 'node:fs/promises';
+import { readlink } from 'node:fs/promises';
 import { compareUtf8, reachesPast } from '../../disk/paths.js';
 import type { DriverEntry, DriverListOptions } from '../../disk/storage-driver.js';
 import { hasCode, StorageError } from '../../disk/storage-error.js';
 import { inBatches, runAhead } from '../../streams/run-ahead.js';
-import { describe, type LocalRoot, lstatIfPresent, PARTIAL_NAME } from './local-root.js';
+import { describe, type LocalRoot, PARTIAL_NAME } from './local-root.js';
 
 const STAT_BATCH = 32;
 
@@ -34,7 +34,7 @@ async function* walk(root: LocalRoot, prefix: string, options: DriverListOptions
     const descend = key === prefix || (options.recursive && key.endsWith('/') && !options.skipFolder?.(key));
     let error: unknown;
     try {
-      const children = descend ? keysOf(key, await readdir(root.path + key, { withFileTypes: true })) : [];
+      const children = descend ? keysOf(key, await root.calls.readdir(root.path + key)) : [];
       for (const child of children.reverse()) if (reachesPast(child, options.startAfter)) pending.push(child);
     } catch (failure) {
       if (!hasCode(failure, 'ENOENT', 'ENOTDIR')) error = failure;
@@ -56,13 +56,13 @@ function keysOf(folder: string, children: Dirent[]): string[] {
 async function inspect(root: LocalRoot, { key, error }: Found): Promise<DriverEntry | undefined> {
   const isFolder = key === '' || key.endsWith('/');
   try {
-    const path = root.resolve(key);
-    const stats = await lstatIfPresent(path);
+    const stats = await root.lstat(key);
     if (!stats && key.includes('\ufffd')) throw new StorageError('INVALID_PATH', 'the name is not valid UTF-8');
     if (!stats || stats.isDirectory() !== isFolder) return undefined;
-    const entry: DriverEntry = { ...describe(stats), key, type: 'file' };
+    const entry: DriverEntry = Object.assign(describe(stats), { key, type: 'file' as const });
     if (isFolder) return { ...entry, type: 'directory', size: 0, error };
-    if (stats.isSymbolicLink()) return { ...entry, type: 'symlink', size: 0, target: await readlink(path) };
+    if (stats.isSymbolicLink())
+      return { ...entry, type: 'symlink', size: 0, target: await readlink(root.resolve(key)) };
     return stats.isFile() ? entry : { ...entry, type: 'special' };
   } catch (failure) {
     if (hasCode(failure, 'ENOENT')) return undefined;

@@ -1,10 +1,11 @@
 import { readlinkSync, type Stats } from 'node:fs';
-import { lstat, mkdir } from 'node:fs/promises';
+import { mkdir } from 'node:fs/promises';
 import { sep } from 'node:path';
 import { nameTaken } from '../../disk/conditions.js';
 import { foldersOf, hasEmptySegment } from '../../disk/paths.js';
 import type { DriverFile } from '../../disk/storage-driver.js';
 import { hasCode, StorageError } from '../../disk/storage-error.js';
+import type { FileCalls } from './file-calls.js';
 
 /** The name of a file that is still being written. Such names are hidden from listings, and so are reserved. */
 export const PARTIAL_NAME = /(^|\/)\.storage-[0-9a-f-]{36}\.partial$/;
@@ -23,7 +24,10 @@ export interface Reach {
 /** Maps keys to paths below a root folder, and keeps symbolic links from leading anywhere. */
 export class LocalRoot {
   /** `path` is the root's real path, ending in a separator. */
-  constructor(readonly path: string) {}
+  constructor(
+    readonly path: string,
+    readonly calls: FileCalls,
+  ) {}
 
   resolve(key: string): string {
     if (hasEmptySegment(key) || PARTIAL_NAME.test(key) || (sep === '\\' && WINDOWS_HAZARD.test(key))) {
@@ -33,11 +37,19 @@ export class LocalRoot {
     return this.path + (key.endsWith('/') ? key.slice(0, -1) : key);
   }
 
+  /** The stats of whatever is at `key`, even if a link leads there. */
+  lstat(key: string): Promise<Stats | undefined> {
+    return this.calls.lstat(this.resolve(key)).catch((error: unknown) => {
+      if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
+      throw error;
+    });
+  }
+
   async reach(key: string): Promise<Reach> {
     this.resolve(key);
     let reached = '';
     for (const folder of foldersOf(key)) {
-      const stats = await lstatIfPresent(this.resolve(folder));
+      const stats = await this.lstat(folder);
       if (!stats) return { folder: reached, obstacle: 'missing' };
       if (!stats.isDirectory()) return { folder: reached, obstacle: stats.isSymbolicLink() ? 'link' : 'file' };
       reached = folder;
@@ -61,7 +73,7 @@ export class LocalRoot {
   /** The stats of the regular file at `key`, if one is there and no link leads to it. */
   async statFile(key: string): Promise<Stats | undefined> {
     if ((await this.reach(key)).obstacle) return undefined;
-    const stats = await lstatIfPresent(this.resolve(key));
+    const stats = await this.lstat(key);
     return stats?.isFile() ? stats : undefined;
   }
 
@@ -76,15 +88,6 @@ export class LocalRoot {
     } catch {
       return false;
     }
-  }
-}
-
-export async function lstatIfPresent(path: string): Promise<Stats | undefined> {
-  try {
-    return await lstat(path);
-  } catch (error) {
-    if (hasCode(error, 'ENOENT', 'ENOTDIR')) return undefined;
-    throw error;
   }
 }
 

@@ -17,9 +17,10 @@ import { hasCode } from '../../disk/storage-error.js';
 import { ignore } from '../../streams/abort.js';
 import { chunksOf } from '../../streams/chunks.js';
 import { runAhead, toArray } from '../../streams/run-ahead.js';
+import { FileCalls } from './file-calls.js';
 import { listLocal } from './local-list.js';
 import { readLocalFile } from './local-read.js';
-import { describe, LocalRoot, lstatIfPresent } from './local-root.js';
+import { describe, LocalRoot } from './local-root.js';
 
 const MODE_OF: Record<Visibility, number> = { public: 0o644, private: 0o600 };
 const OTHERS_MAY_READ = 0o004;
@@ -36,7 +37,7 @@ export class LocalDriver implements StorageDriver {
   /** Makes the root folder if it is missing. The root itself may be a link. */
   static async create(root: string): Promise<LocalDriver> {
     await mkdir(resolve(root), { recursive: true });
-    return new LocalDriver(new LocalRoot(join(await realpath(root), sep)));
+    return new LocalDriver(new LocalRoot(join(await realpath(root), sep), await FileCalls.for(root)));
   }
 
   read(key: string, { range }: ReadOptions): Promise<DriverRead> {
@@ -113,8 +114,7 @@ export class LocalDriver implements StorageDriver {
 
   private async deleteFile(key: string): Promise<void> {
     if ((await this.root.reach(key)).obstacle) return;
-    const path = this.root.resolve(key);
-    if ((await lstatIfPresent(path))?.isDirectory() === false) await unlink(path);
+    if ((await this.root.lstat(key))?.isDirectory() === false) await unlink(this.root.resolve(key));
   }
 
   private async writeAtomically(
@@ -125,7 +125,7 @@ export class LocalDriver implements StorageDriver {
   ): Promise<DriverFile> {
     // The partial file goes in the deepest folder that exists, so a failed write leaves no new folder either.
     const { folder, obstacle } = await this.root.reachForWriting(key);
-    const old = obstacle ? undefined : await lstatIfPresent(this.root.resolve(key));
+    const old = obstacle ? undefined : await this.root.lstat(key);
     if (old?.isDirectory()) throw nameTaken();
     checkWriteConditions(old && describe(old).etag, options);
     const mode = requestedMode ?? (old?.isFile() ? old.mode & 0o777 : undefined);

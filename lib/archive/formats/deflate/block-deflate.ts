@@ -3,6 +3,7 @@ import { constants, deflateRaw, deflateRawSync, type ZlibOptions } from 'node:zl
 import { BLOCK_SIZE, type Bytes, inBlocks, KiB } from '../../../streams/chunks.js';
 import type { AheadWindow } from '../../../streams/run-ahead.js';
 import { memoryShare } from '../../memory-share.js';
+import type { Pieces } from '../coalesce.js';
 import { looksCompressible } from './compressibility.js';
 import { onPool } from './pool-limit.js';
 import { storeBlock, storedBlockLength } from './stored-blocks.js';
@@ -11,7 +12,7 @@ export const DEFAULT_LEVEL = 6;
 
 const DICTIONARY_SIZE = 32 * KiB;
 // Below this, the trip to another thread costs more than the work.
-const INLINE_LIMIT = 4 * KiB;
+const INLINE_LIMIT = 8 * KiB;
 
 const deflateOnPool = promisify(deflateRaw);
 
@@ -30,7 +31,7 @@ export interface Block {
 
 /** How far compression runs ahead of the reader. A step holds its input and its output. */
 export const COMPRESSION_WINDOW: AheadWindow<{ data?: Buffer }> = {
-  count: 128,
+  count: 1024,
   bytes: memoryShare,
   weigh: ({ data }) => 2 * (data?.length ?? 0),
 };
@@ -45,17 +46,23 @@ export async function* blocksOf(bytes: Bytes): AsyncGenerator<Block> {
 }
 
 /** Compresses one block so that the next can follow it directly. The result is never longer than `storeBlock`'s. */
-export async function deflateBlock({ data, dictionary }: Block, compression: Compression): Promise<Buffer> {
+export async function deflateBlock({ data, dictionary }: Block, compression: Compression): Promise<Pieces> {
   if (!isWorthTrying(data, compression)) return storeBlock(data);
   const deflated = await deflate(data, { level: compression.level, dictionary, finishFlush: constants.Z_SYNC_FLUSH });
-  return deflated.length < storedBlockLength(data.length) ? deflated : storeBlock(data);
+  return deflated.length < storedBlockLength(data.length) ? [deflated] : storeBlock(data);
 }
 
 /** Compresses a small file, or gives nothing if it is better stored. */
 export async function deflateWhole(data: Buffer, compression: Compression): Promise<Buffer | undefined> {
   if (data.length === 0 || !isWorthTrying(data, compression)) return undefined;
-  const deflated = await deflate(data, { level: compression.level });
+  const deflated = await deflate(data, { level: compression.level, ...tablesFor(data.length) });
   return compression.isForced || deflated.length < data.length ? deflated : undefined;
+}
+
+/** Setting up zlib's full-size tables takes longer than deflating a short file. A window needs 262 bytes to spare. */
+function tablesFor(length: number): ZlibOptions {
+  const windowBits = Math.min(Math.max(Math.ceil(Math.log2(length + 262)), 9), 15);
+  return { windowBits, memLevel: Math.min(windowBits - 6, 8) };
 }
 
 function isWorthTrying(data: Buffer, { level, isForced }: Compression): boolean {

@@ -6,7 +6,7 @@ const SAMPLE_SIZE = WINDOWS * WINDOW_SIZE;
 // A sample of pure noise measures 7.955 bits a byte. Above this, Huffman coding could save 1.5% at most.
 const NOISE_BITS = 7.84;
 
-const PROBES = 4;
+const PROBES = 2;
 const PROBE_SIZE = 8;
 const DEFLATE_REACH = 32 * KiB;
 

@@ -1,5 +1,6 @@
 // Deflate that compresses nothing (RFC 1951, 3.2.4). Its length is known from the input's alone.
 import { BLOCK_SIZE } from '../../../streams/chunks.js';
+import type { Pieces } from '../coalesce.js';
 
 const MAX_STORED = 0xffff;
 const HEADER_SIZE = 5;
@@ -17,14 +18,15 @@ export function storedStreamLength(size: number): number {
   return wholeBlocks * storedBlockLength(BLOCK_SIZE) + storedBlockLength(size % BLOCK_SIZE) + END_OF_DEFLATE.length;
 }
 
-export function storeBlock(block: Buffer): Buffer {
-  const framed = Buffer.allocUnsafe(storedBlockLength(block.length));
-  for (let from = 0, at = 0; from < block.length; from += MAX_STORED) {
-    const length = Math.min(MAX_STORED, block.length - from);
-    at = framed.writeUInt8(0, at);
-    at = framed.writeUInt16LE(length, at);
-    at = framed.writeUInt16LE(length ^ 0xffff, at);
-    at += block.copy(framed, at, from, from + length);
+export function storeBlock(block: Buffer): Pieces {
+  const pieces = [];
+  for (let from = 0; from < block.length; from += MAX_STORED) {
+    const data = block.subarray(from, from + MAX_STORED);
+    const header = Buffer.allocUnsafe(HEADER_SIZE);
+    header.writeUInt8(0, 0); // Stored, and not the last.
+    header.writeUInt16LE(data.length, 1);
+    header.writeUInt16LE(data.length ^ 0xffff, 3);
+    pieces.push(header, data);
   }
-  return framed;
+  return pieces;
 }

@@ -1,5 +1,6 @@
 import { updateCrc } from '../../../streams/chunks.js';
 import { runAhead } from '../../../streams/run-ahead.js';
+import type { Pieces } from '../coalesce.js';
 import { type Block, blocksOf, COMPRESSION_WINDOW, deflateBlock } from '../deflate/block-deflate.js';
 import { END_OF_DEFLATE } from '../deflate/stored-blocks.js';
 
@@ -7,20 +8,24 @@ import { END_OF_DEFLATE } from '../deflate/stored-blocks.js';
 const HEADER = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3];
 
 /** Compresses blocks in parallel into a single gzip member. */
-export async function* gzip(chunks: AsyncIterable<Buffer>, level: number): AsyncGenerator<Buffer> {
+export async function* gzip(input: AsyncIterable<Pieces>, level: number): AsyncGenerator<Pieces> {
   let [crc, size] = [0, 0];
-  async function compress(block: Block): Promise<Buffer> {
+  async function compress(block: Block): Promise<Pieces> {
     const isFirst = size === 0;
     crc = updateCrc(crc, block.data);
     size += block.data.length;
     const deflated = await deflateBlock(block, { level });
     // The header waits for the first block, so that an early failure comes before any byte.
-    return isFirst ? Buffer.concat([Buffer.from(HEADER), deflated]) : deflated;
+    return isFirst ? [Buffer.from(HEADER), ...deflated] : deflated;
   }
-  yield* runAhead(blocksOf(chunks), compress, COMPRESSION_WINDOW);
+  yield* runAhead(blocksOf(oneByOne(input)), compress, COMPRESSION_WINDOW);
 
   const trailer = Buffer.alloc(8);
   trailer.writeUInt32LE(crc, 0);
   trailer.writeUInt32LE(size % 2 ** 32, 4);
-  yield Buffer.concat([END_OF_DEFLATE, trailer]);
+  yield [END_OF_DEFLATE, trailer];
+}
+
+async function* oneByOne(input: AsyncIterable<Pieces>): AsyncGenerator<Buffer> {
+  for await (const pieces of input) for (const piece of pieces) yield piece;
 }

@@ -24,12 +24,17 @@ export async function* withSizes(members: AsyncIterable<Member>): AsyncGenerator
 export async function* neverAtBlockEnd(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   let held = NO_BYTES;
   let length = 0;
-  for await (const chunk of chunks) {
+  for await (let chunk of chunks) {
+    if (chunk.length === 0) continue;
+    if (held.length > 0) {
+      // Sent alone, the held byte would end the block after all.
+      yield Buffer.concat([held, chunk.subarray(0, 1)]);
+      [chunk, length] = [chunk.subarray(1), length + 1];
+    }
     length += chunk.length;
-    const bytes = held.length > 0 ? Buffer.concat([held, chunk]) : chunk;
-    const cut = length % TAR_BLOCK === 0 ? -1 : bytes.length;
-    held = bytes.subarray(cut);
-    yield bytes.subarray(0, cut);
+    const cut = length % TAR_BLOCK === 0 ? -1 : chunk.length;
+    held = chunk.subarray(cut);
+    yield chunk.subarray(0, cut);
   }
   yield held;
 }

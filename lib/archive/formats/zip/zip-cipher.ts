@@ -1,5 +1,6 @@
 import { type Cipher, createCipheriv, createHmac, type Hmac, pbkdf2, randomBytes } from 'node:crypto';
 import { promisify } from 'node:util';
+import type { Pieces } from '../coalesce.js';
 import { onPool } from '../deflate/pool-limit.js';
 
 // All fixed by WinZip's AES specification, for 256-bit keys.
@@ -12,9 +13,10 @@ const AES_BLOCK = 16;
 
 export const CIPHER_OVERHEAD = SALT_SIZE + VERIFIER_SIZE + MAC_SIZE;
 
-/** Encrypts one entry's data: first `header`, then each piece through `encrypt`, then `trailer()`. */
+/** Encrypts one entry's data. */
 export class ZipCipher {
-  readonly header: Buffer;
+  /** The salt and the password's verifier, until they have been written. */
+  private readonly header: Pieces;
   // WinZip counts little-endian and OpenSSL's CTR mode big-endian, so the key stream is made with ECB.
   private readonly aes: Cipher;
   private readonly mac: Hmac;
@@ -23,24 +25,27 @@ export class ZipCipher {
   private constructor(salt: Buffer, keys: Buffer) {
     this.aes = createCipheriv('aes-256-ecb', keys.subarray(0, KEY_SIZE), null).setAutoPadding(false);
     this.mac = createHmac('sha1', keys.subarray(KEY_SIZE, 2 * KEY_SIZE));
-    this.header = Buffer.concat([salt, keys.subarray(2 * KEY_SIZE)]);
+    this.header = [salt, keys.subarray(2 * KEY_SIZE)];
   }
 
   static async create(password: string): Promise<ZipCipher> {
     const salt = randomBytes(SALT_SIZE);
-    const keys = await onPool(() => promisify(pbkdf2)(password, salt, ITERATIONS, 2 * KEY_SIZE + VERIFIER_SIZE, 'sha1'));
+    const keys = await onPool(() =>
+      promisify(pbkdf2)(password, salt, ITERATIONS, 2 * KEY_SIZE + VERIFIER_SIZE, 'sha1'),
+    );
     return new ZipCipher(salt, keys);
   }
 
-  encrypt(plain: Buffer): Buffer {
+  encryptPieces(plain: Pieces, isLast: boolean): Pieces {
+    const pieces = [...this.header.splice(0), ...plain.map((piece) => this.encrypt(piece))];
+    return isLast ? [...pieces, this.mac.digest().subarray(0, MAC_SIZE)] : pieces;
+  }
+
+  private encrypt(plain: Buffer): Buffer {
     const encrypted = this.keyStream(plain.length);
     for (let index = 0; index < plain.length; index++) encrypted[index]! ^= plain[index]!;
     this.mac.update(encrypted);
     return encrypted;
-  }
-
-  trailer(): Buffer {
-    return this.mac.digest().subarray(0, MAC_SIZE);
   }
 
   private keyStream(length: number): Buffer {

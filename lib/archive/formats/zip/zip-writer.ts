@@ -1,5 +1,6 @@
 import { NO_BYTES, updateCrc } from '../../../streams/chunks.js';
 import { runAhead } from '../../../streams/run-ahead.js';
+import { lengthOf, type Pieces } from '../coalesce.js';
 import {
   type Block,
   blocksOf,
@@ -29,18 +30,25 @@ interface Step extends Block {
 }
 
 /** Compresses ahead and in parallel, and writes in order. */
-export async function* writeZip(members: AsyncIterable<Member>, options: FormatOptions): AsyncGenerator<Buffer> {
+export async function* writeZip(members: AsyncIterable<Member>, options: FormatOptions): AsyncGenerator<Pieces> {
   const directory = new CentralDirectory();
   const steps = runAhead(stepsOf(members, options), (step) => prepare(step, options), COMPRESSION_WINDOW);
   let offset = 0;
-  for await (const { kind, job, data } of steps) {
-    const bytes = kind === 'block' ? seal(job, data) : Buffer.concat(RECORDS[kind](job, data));
-    if (kind === 'whole' || kind === 'head') job.entry.offset = offset;
-    if (kind === 'whole' || kind === 'tail') directory.add(job.entry);
-    offset += bytes.length;
-    yield bytes;
+  for await (const { kind, job, compressed } of steps) {
+    const { entry } = job;
+    const [opens, closes] = [kind === 'whole' || kind === 'head', kind === 'whole' || kind === 'tail'];
+    const pieces = job.cipher?.encryptPieces(compressed, closes) ?? compressed;
+    entry.compressedSize += lengthOf(pieces);
+    if (opens) {
+      entry.offset = offset;
+      pieces.unshift(entry.localHeader());
+    }
+    if (kind === 'tail') pieces.push(entry.dataDescriptor());
+    if (closes) directory.add(entry);
+    offset += lengthOf(pieces);
+    yield pieces;
   }
-  yield* directory.finish(offset, options);
+  for (const page of directory.finish(offset, options)) yield [page];
 }
 
 async function* stepsOf(members: AsyncIterable<Member>, options: FormatOptions): AsyncGenerator<Step> {
@@ -48,7 +56,8 @@ async function* stepsOf(members: AsyncIterable<Member>, options: FormatOptions):
     const { body, target, store = options.store } = member;
     const compression = { level: store ? 0 : (options.zlib?.level ?? DEFAULT_LEVEL), isForced: store === false };
     const job = { entry: new ZipEntry(member, options, !Buffer.isBuffer(body)), compression };
-    if (target !== undefined) yield { kind: 'whole', job: { ...job, compression: { level: 0 } }, data: Buffer.from(target) };
+    if (target !== undefined)
+      yield { kind: 'whole', job: { ...job, compression: { level: 0 } }, data: Buffer.from(target) };
     else if (Buffer.isBuffer(body)) yield { kind: 'whole', job, data: body };
     else {
       yield { kind: 'head', job, data: NO_BYTES };
@@ -59,34 +68,18 @@ async function* stepsOf(members: AsyncIterable<Member>, options: FormatOptions):
 }
 
 /** The slow half of a step. Steps start in order, which the CRC relies on, and end in any. */
-async function prepare(step: Step, { password }: FormatOptions): Promise<Step> {
+async function prepare(step: Step, { password }: FormatOptions): Promise<Step & { compressed: Pieces }> {
   const { kind, job, data } = step;
   const { entry, compression } = job;
   entry.crc = updateCrc(entry.crc, data);
   entry.size += data.length;
-  if (kind === 'block') step.data = await deflateBlock(step, compression);
+  let compressed = kind === 'tail' ? [END_OF_DEFLATE] : [];
+  if (kind === 'block') compressed = await deflateBlock(step, compression);
   if (kind === 'whole') {
-    step.data = (await deflateWhole(data, compression)) ?? data;
-    if (step.data !== data) entry.method = DEFLATED;
+    const deflated = await deflateWhole(data, compression);
+    if (deflated) entry.method = DEFLATED;
+    compressed = [deflated ?? data];
   }
   if (entry.isEncrypted && (kind === 'whole' || kind === 'head')) job.cipher = await ZipCipher.create(password!);
-  return step;
-}
-
-const RECORDS: Record<Exclude<Step['kind'], 'block'>, (job: Job, data: Buffer) => Buffer[]> = {
-  whole(job, data) {
-    const payload = [tally(job, job.cipher?.header), seal(job, data), tally(job, job.cipher?.trailer())];
-    return [job.entry.localHeader(), ...payload];
-  },
-  head: (job) => [job.entry.localHeader(), tally(job, job.cipher?.header)],
-  tail: (job) => [seal(job, END_OF_DEFLATE), tally(job, job.cipher?.trailer()), job.entry.dataDescriptor()],
-};
-
-function seal(job: Job, data: Buffer): Buffer {
-  return tally(job, job.cipher?.encrypt(data) ?? data);
-}
-
-function tally({ entry }: Job, stored = NO_BYTES): Buffer {
-  entry.compressedSize += stored.length;
-  return stored;
+  return { kind, job, data, compressed };
 }
