@@ -1,9 +1,16 @@
 import { ARCHIVE_RULES } from './archive/archive-options.js';
-import { aName, anObject, checkConfig, invalidOption, required } from './disk/option-rules.js';
+import { aName, anObject, checkConfig, invalidOption, required, withMethods } from './disk/option-rules.js';
 import { checkDiskConfig } from './drivers/create-driver.js';
+import { SIGNED_URL_RULES } from './http/url-signer.js';
 import type { StorageModuleOptions } from './storage-options.js';
 
-const MODULE_RULES = { default: aName, disks: required(anObject), archiver: anObject };
+const MODULE_RULES = {
+  default: aName,
+  disks: required(anObject),
+  archiver: anObject,
+  crcCache: withMethods('an object with get and set', 'get', 'set'),
+  signedUrls: anObject,
+};
 
 export function diskSubject(name: string): string {
   return `Disk ${JSON.stringify(name)}`;
@@ -20,4 +27,5 @@ export function checkModuleOptions(options: StorageModuleOptions): void {
   }
   for (const name of names) checkDiskConfig(options.disks[name]!, diskSubject(name));
   checkConfig(options.archiver ?? {}, ARCHIVE_RULES, 'StorageModule "archiver"');
+  if (options.signedUrls) checkConfig(options.signedUrls, SIGNED_URL_RULES, 'StorageModule "signedUrls"');
 }

@@ -5,44 +5,59 @@ import { Disk } from './disk/disk.js';
 import type { StorageDriver } from './disk/storage-driver.js';
 import { StorageError } from './disk/storage-error.js';
 import { createDriver } from './drivers/create-driver.js';
+import type { DiskConfig } from './drivers/disk-config.js';
+import { UrlSigner } from './http/url-signer.js';
 import type { StorageModuleOptions } from './storage-options.js';
 
 /** The disks of one application. */
 export class DiskRegistry implements OnApplicationShutdown {
-  private readonly disks = new Map<string, Disk>();
+  readonly signer: UrlSigner | undefined;
+  private readonly disks = new Map<string, { whole: Disk; configured: Disk }>();
   private readonly locations = new Map<StorageDriver, string>();
 
-  private constructor(readonly options: StorageModuleOptions) {}
+  private constructor(readonly options: StorageModuleOptions) {
+    this.signer = options.signedUrls && new UrlSigner(options.signedUrls);
+  }
 
   static async create(options: StorageModuleOptions): Promise<DiskRegistry> {
     checkModuleOptions(options);
     const registry = new DiskRegistry(options);
-    for (const [name, config] of Object.entries(options.disks)) {
-      const driver = await createDriver(config, diskSubject(name));
-      const location = registry.locations.get(driver) ?? driver.location ?? `${randomUUID()}:`;
-      registry.locations.set(driver, location);
-      const whole = new Disk({ name, driver, location, publicUrl: config.url }, '', config.readOnly);
-      registry.disks.set(name, config.prefix ? whole.scope(config.prefix) : whole);
-    }
+    for (const [name, config] of Object.entries(options.disks)) await registry.add(name, config);
     return registry;
   }
 
-  get names(): string[] {
-    return [...this.disks.keys()];
+  get defaultName(): string {
+    return this.options.default ?? Object.keys(this.options.disks)[0]!;
   }
 
-  get(name = this.options.default ?? this.names[0]!): Disk {
-    const disk = this.disks.get(name);
-    if (disk) return disk;
-    throw new StorageError(
-      'UNKNOWN_DISK',
-      `${diskSubject(name)} is not configured. There are: ${this.names.join(', ')}`,
-    );
+  get(name = this.defaultName): Disk {
+    return this.find(name).configured;
+  }
+
+  /** A disk without its configured prefix. */
+  whole(name: string): Disk {
+    return this.find(name).whole;
   }
 
   async onApplicationShutdown(): Promise<void> {
     const drivers = [...this.locations.keys()];
     this.locations.clear();
     await Promise.all(drivers.map(async (driver) => driver.close?.()));
+  }
+
+  private async add(name: string, config: DiskConfig): Promise<void> {
+    const driver = await createDriver(config, diskSubject(name));
+    const location = this.locations.get(driver) ?? driver.location ?? `${randomUUID()}:`;
+    this.locations.set(driver, location);
+    const backend = { name, driver, location, publicUrl: config.url, signer: this.signer?.forDisk(name) };
+    const whole = new Disk(backend, '', config.readOnly);
+    this.disks.set(name, { whole, configured: config.prefix ? whole.scope(config.prefix) : whole });
+  }
+
+  private find(name: string): { whole: Disk; configured: Disk } {
+    const found = this.disks.get(name);
+    if (found) return found;
+    const names = [...this.disks.keys()].join(', ');
+    throw new StorageError('UNKNOWN_DISK', `${diskSubject(name)} is not configured. There are: ${names}`);
   }
 }

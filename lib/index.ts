@@ -4,7 +4,15 @@ export { StorageModule, type StorageModuleAsyncOptions } from './storage.module.
 export { StorageService } from './storage.service.js';
 
 export * from './disk/filesystem.contract.js';
-export type * from './disk/storage-driver.js';
+export type {
+  DriverEntry,
+  DriverFailure,
+  DriverFile,
+  DriverListOptions,
+  DriverRead,
+  Patience,
+  StorageDriver,
+} from './disk/storage-driver.js';
 export {
   type PathFailure,
   StorageError,
@@ -24,3 +32,10 @@ export type {
 } from './archive/archive-report.js';
 export type { ArchiveStream } from './archive/archive-stream.js';
 export { StorageArchiver } from './archive/storage-archiver.service.js';
+export type { ArchivePlan } from './archive/plan/archive-plan.js';
+export type { CrcStore } from './archive/plan/crc-cache.js';
+
+export type { HttpResponse } from './http/http-exchange.js';
+export * from './http/multer-storage.js';
+export * from './http/storage-downloads.service.js';
+export type { SignedUrlOptions } from './http/url-signer.js';

@@ -1,5 +1,7 @@
 import type { ArchiveOptions } from './archive/archive-options.js';
+import type { CrcStore } from './archive/plan/crc-cache.js';
 import type { DiskConfig } from './drivers/disk-config.js';
+import type { SignedUrlOptions } from './http/url-signer.js';
 
 /** The configuration of {@link StorageModule}. */
 export interface StorageModuleOptions {
@@ -8,6 +10,9 @@ export interface StorageModuleOptions {
   disks: Record<string, DiskConfig>;
   /** Defaults for every archive. */
   archiver?: ArchiveOptions;
+  /** Shares the CRCs that resumed zips need among instances. Defaults to a bounded cache in this process. */
+  crcCache?: CrcStore;
+  signedUrls?: SignedUrlOptions;
 }
 
 /** What `useClass` and `useExisting` name in `forRootAsync`. */

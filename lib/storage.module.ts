@@ -1,10 +1,5 @@
-import {
-  type ConfigurableModuleAsyncOptions,
-  ConfigurableModuleBuilder,
-  type DynamicModule,
-  Module,
-} from '@nestjs/common';
-import { DiskRegistry } from './disk-registry.js';
+import { type ConfigurableModuleAsyncOptions, type DynamicModule, Module } from '@nestjs/common';
+import { StorageCoreModule } from './storage-core.module.js';
 import type { StorageModuleOptions } from './storage-options.js';
 import { diskProvider, SERVICES } from './storage.providers.js';
 
@@ -13,19 +8,6 @@ export type StorageModuleAsyncOptions = ConfigurableModuleAsyncOptions<StorageMo
   /** Defaults to true. */
   isGlobal?: boolean;
 };
-
-const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } = new ConfigurableModuleBuilder<StorageModuleOptions>({
-  alwaysTransient: true,
-})
-  .setFactoryMethodName('createStorageOptions')
-  .build();
-
-/** Holds the disks. It is always global, so that `forFeature` finds them, but it exports no public token. */
-@Module({
-  providers: [{ provide: DiskRegistry, inject: [MODULE_OPTIONS_TOKEN], useFactory: DiskRegistry.create }],
-  exports: [DiskRegistry],
-})
-class StorageCoreModule extends ConfigurableModuleClass {}
 
 @Module({})
 class StorageFeatureModule {}

@@ -1,22 +1,37 @@
-import type { FactoryProvider } from '@nestjs/common';
+import type { FactoryProvider, InjectionToken } from '@nestjs/common';
+import { CrcCache } from './archive/plan/crc-cache.js';
 import { StorageArchiver } from './archive/storage-archiver.service.js';
 import { FilesystemContract } from './disk/filesystem.contract.js';
 import { DiskRegistry } from './disk-registry.js';
+import { StorageDownloads } from './http/storage-downloads.service.js';
 import { diskToken } from './inject-disk.decorator.js';
 import { StorageService } from './storage.service.js';
 
+function fromDisks(token: InjectionToken, make: (disks: DiskRegistry) => unknown): FactoryProvider {
+  return { provide: token, inject: [DiskRegistry], useFactory: make };
+}
+
+function fromArchiver(
+  token: InjectionToken,
+  make: (archiver: StorageArchiver, disks: DiskRegistry) => unknown,
+): FactoryProvider {
+  return { provide: token, inject: [StorageArchiver, DiskRegistry], useFactory: make };
+}
+
 export function diskProvider(name: string): FactoryProvider {
-  return { provide: diskToken(name), inject: [DiskRegistry], useFactory: (disks: DiskRegistry) => disks.get(name) };
+  return fromDisks(diskToken(name), (disks) => disks.get(name));
 }
 
 /** What every application can inject. */
 export const SERVICES: FactoryProvider[] = [
-  { provide: StorageService, inject: [DiskRegistry], useFactory: (disks: DiskRegistry) => new StorageService(disks) },
-  { provide: FilesystemContract, inject: [DiskRegistry], useFactory: (disks: DiskRegistry) => disks.get() },
-  {
-    provide: StorageArchiver,
-    inject: [FilesystemContract, DiskRegistry],
-    useFactory: (disk: FilesystemContract, { options }: DiskRegistry) =>
-      new StorageArchiver(disk, options.archiver ?? {}),
-  },
+  fromDisks(StorageService, (disks) => new StorageService(disks)),
+  fromDisks(FilesystemContract, (disks) => disks.get()),
+  fromDisks(
+    StorageArchiver,
+    (disks) => new StorageArchiver(disks.get(), disks.options.archiver ?? {}, new CrcCache(disks.options.crcCache)),
+  ),
+  fromArchiver(
+    StorageDownloads,
+    (archiver, disks) => new StorageDownloads(archiver, disks.get(), disks.options.archiver ?? {}),
+  ),
 ];

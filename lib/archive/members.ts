@@ -1,22 +1,10 @@
-import {
-  BODY_KINDS,
-  bytesOf,
-  discard,
-  holdErrors,
-  isFileBody,
-  isInMemory,
-  readBody,
-  wrongLength,
-} from '../disk/body.js';
-import { fromSourceError } from '../disk/error-mapping.js';
-import type { FileBody } from '../disk/filesystem.contract.js';
-import { pathError } from '../disk/storage-error.js';
-import { orAbort } from '../streams/abort.js';
-import { BLOCK_SIZE, type Bytes, inBlocks, NO_BYTES, wholeIfSmall } from '../streams/chunks.js';
+import type { StorageError } from '../disk/storage-error.js';
+import { BLOCK_SIZE, type Bytes, inBlocks, NO_BYTES } from '../streams/chunks.js';
 import { nextTurnIfDue } from '../streams/time-slice.js';
 import type { ArchiveReport } from './archive-report.js';
 import type { Member } from './formats/member.js';
 import { Names } from './names.js';
+import { openContent } from './open-content.js';
 import type { Opened } from './read-ahead.js';
 import type { ArchiveContext } from './select.js';
 import { headerOf } from './selected.js';
@@ -28,7 +16,7 @@ export async function* toMembers(entries: AsyncIterable<Opened>, context: Archiv
   const now = new Date();
   for await (const entry of entries) {
     await nextTurnIfDue();
-    if (entry.content !== undefined) await openContent(entry, context);
+    if (entry.content !== undefined) await takeTurn(entry, context);
     const { type, path, size, error, body = NO_BYTES } = entry;
     if (error) report.skipOrFail(path ?? entry.name, error);
     const name = error ? undefined : names.assign(entry.name);
@@ -55,20 +43,14 @@ async function* counted(body: Bytes, report: ArchiveReport): AsyncGenerator<Buff
   }
 }
 
-async function openContent(entry: Opened, { report, signal, waitingStreams }: ArchiveContext): Promise<void> {
+async function takeTurn(entry: Opened, { report, signal, waitingStreams }: ArchiveContext): Promise<void> {
   const { name, content, size } = entry;
+  waitingStreams.delete(content);
   try {
-    const source: FileBody =
-      typeof content === 'function' ? await orAbort(Promise.resolve(content()), signal, discard) : content!;
-    if (!isFileBody(source)) throw pathError('INVALID_OPTION', name, `the content function must give ${BODY_KINDS}`);
-    holdErrors(source);
-    waitingStreams.delete(source);
-    entry.body = isInMemory(source) ? bytesOf(source) : await wholeIfSmall(readBody(source, name, { size, signal }));
-    if (!Buffer.isBuffer(entry.body)) return;
-    if (size !== undefined && size !== entry.body.length) throw wrongLength(name, size, entry.body.length);
-    report.revise(size, (entry.size = entry.body.length));
+    entry.body = await openContent({ name, content: content!, size }, signal);
+    if (Buffer.isBuffer(entry.body)) report.revise(size, (entry.size = entry.body.length));
   } catch (error) {
     signal.throwIfAborted();
-    entry.error = fromSourceError(error, name);
+    entry.error = error as StorageError;
   }
 }

@@ -11,6 +11,10 @@ export const DEFAULT_CONCURRENCY = 32;
 // A large file is opened ahead but not read. It holds a socket and its buffers, so only a few may wait.
 const OPEN_STREAM_WEIGHT = MiB;
 
+export function weightOfOpenFile(size: number): number {
+  return size <= BLOCK_SIZE ? size : OPEN_STREAM_WEIGHT;
+}
+
 /** An entry whose file, if it comes from a disk, is open. A small one has been read whole. */
 export interface Opened extends Selected {
   body?: Bytes;
@@ -43,7 +47,7 @@ export function readAhead(entries: AsyncIterable<Selected>, context: ArchiveCont
     // Content in memory counts as well: a cursor may make it as it goes.
     if (!disk) return typeof content === 'function' ? 0 : (size ?? OPEN_STREAM_WEIGHT);
     if (size === undefined) return lastSize <= BLOCK_SIZE ? BLOCK_SIZE : OPEN_STREAM_WEIGHT;
-    return size <= BLOCK_SIZE ? size : OPEN_STREAM_WEIGHT;
+    return weightOfOpenFile(size);
   }
 
   return runAhead(entries, open, { count: options.concurrency ?? DEFAULT_CONCURRENCY, bytes: memoryShare, weigh });

@@ -34,14 +34,17 @@ export function selectEntries(entries: ArchiveEntries, context: ArchiveContext):
 
 /** Keeps the caller's streams from crashing the process while `start` runs, and releases them if it fails. */
 export async function holdContent<T>(entries: ArchiveEntries, start: () => Promise<T>): Promise<T> {
-  const list: (ContentEntry | undefined)[] = Array.isArray(entries) ? entries : [];
-  for (const entry of list) holdErrors(entry?.content);
+  if (Array.isArray(entries)) for (const entry of entries) holdErrors(entry?.content);
   try {
     return await start();
   } catch (error) {
-    for (const entry of list) discard(entry?.content);
+    discardContent(entries);
     throw error;
   }
+}
+
+export function discardContent(entries: ArchiveEntries): void {
+  if (Array.isArray(entries)) for (const entry of entries) discard(entry?.content);
 }
 
 function survey(entries: ArchiveEntry[], context: ArchiveContext): void {

@@ -8,6 +8,8 @@ import { type ArchiveOptions, type CreateOptions, withDefaults } from './archive
 import { ArchiveRun } from './archive-run.js';
 import { type ArchiveStream, toArchiveStream } from './archive-stream.js';
 import { writerFor } from './formats/formats.js';
+import { type ArchivePlan, layoutFor, planArchive } from './plan/archive-plan.js';
+import type { CrcCache } from './plan/crc-cache.js';
 import { holdContent } from './select.js';
 
 /** Streams archives from any mix of disks. In every method, `disk` defaults to the default disk. */
@@ -18,6 +20,7 @@ export class StorageArchiver implements OnApplicationShutdown {
   constructor(
     private readonly defaultDisk: FilesystemContract,
     private readonly defaults: ArchiveOptions,
+    private readonly crcCache: CrcCache,
   ) {}
 
   /** Starts a zip. Rejects if a name is bad or the first file is missing; later failures go to the stream. */
@@ -33,6 +36,15 @@ export class StorageArchiver implements OnApplicationShutdown {
   /** Starts an archive of any format. */
   create(entries: ArchiveEntries, disk?: FilesystemContract, options: CreateOptions = {}): Promise<ArchiveStream> {
     return this.createAs(options?.format ?? 'zip', entries, disk, options);
+  }
+
+  /** Lays out an uncompressed zip or tar from metadata alone: its exact size, its ETag, and any range of its bytes. */
+  plan(entries: ArchiveEntries, disk?: FilesystemContract, options: CreateOptions = {}): Promise<ArchivePlan> {
+    return holdContent(entries, async () => {
+      const settings = withDefaults(this.defaults, options);
+      const shared = { cache: this.crcCache, shutdown: this.shutdown.signal };
+      return planArchive(entries, layoutFor(settings), this.newRun(disk, settings), shared);
+    });
   }
 
   /** @internal */

@@ -27,7 +27,7 @@ import type {
 } from './filesystem.contract.js';
 import { checkOptions, invalidOption } from './option-rules.js';
 import { compareUtf8, encodePath, filePath, folderPath, listedPath, namedFolderPath, scopePrefix } from './paths.js';
-import type { DriverFile, StorageDriver } from './storage-driver.js';
+import type { DriverFile, StorageDriver, UrlSigning } from './storage-driver.js';
 import { pathError, StorageError } from './storage-error.js';
 
 const DELETE_BATCH = 1000;
@@ -39,6 +39,8 @@ export interface Backend {
   /** The driver's own location, or a random one. */
   location: string;
   publicUrl?: string;
+  /** Signs URLs for a driver that cannot. */
+  signer?: UrlSigning;
 }
 
 /** The contract on top of any driver. Every key that reaches the driver begins with this disk's prefix. */
@@ -237,8 +239,8 @@ export class Disk extends DerivedOperations {
   ): Promise<string> {
     const key = this.key(path);
     checkOptions(options, LINK_RULES, 'Link options');
-    const signer = this.driver;
-    if (!signer[method]) throw unsupported(path, 'sign URLs');
+    const signer = this.driver[method] ? this.driver : this.backend.signer;
+    if (!signer?.[method]) throw unsupported(path, 'sign URLs until the "signedUrls" option of StorageModule is set');
     const expiresIn = options.expiresIn ?? DEFAULT_EXPIRY_SECONDS;
     return this.run(method, path, () => signer[method]!(key, { ...options, expiresIn }));
   }

@@ -34,6 +34,11 @@ export const aUrl = rule(
   (value) => /^https?:\/\//.test(`${value}`) && URL.canParse(`${value}`),
 );
 
+export const aLocation = rule(
+  'an http or https URL, or a path that starts with "/"',
+  (value) => aUrl.test(value) || `${value}`.startsWith('/'),
+);
+
 export function anInteger(min: number, max = Number.MAX_SAFE_INTEGER): Rule {
   const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
   return rule(

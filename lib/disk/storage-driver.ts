@@ -91,3 +91,5 @@ export interface StorageDriver {
   /** Called once, when the application shuts down. */
   close?(): Promise<void> | void;
 }
+
+export type UrlSigning = Pick<StorageDriver, 'temporaryUrl' | 'temporaryUploadUrl'>;

@@ -1,5 +1,6 @@
 import {
   aBoolean,
+  aLocation,
   aName,
   checkConfig,
   checkOptions,
@@ -40,7 +41,7 @@ const COMMON_RULES: Rules = {
   ),
   prefix: rule('a folder\'s path, with no empty, "." or ".." segment', (value) => value === '' || isFolder(value)),
   readOnly: aBoolean,
-  url: rule('an http or https URL, or a path that starts with "/"', (value) => /^(https?:\/\/|\/)/.test(`${value}`)),
+  url: aLocation,
 };
 
 function isFolder(value: unknown): boolean {

@@ -7,8 +7,9 @@ interface Destination extends NodeJS.WritableStream {
   destroyed?: boolean;
   writableEnded?: boolean;
   headersSent?: boolean;
-  socket?: { destroy(): void } | null;
-  destroy?(): void;
+  socket?: { resetAndDestroy?(): void } | null;
+  req?: { httpVersion: string };
+  destroy?(error?: Error): void;
 }
 
 /**
@@ -76,8 +77,20 @@ export class GuardedStream extends Readable {
 function breakOff(destination: Destination): void {
   // A response that has begun cannot become a 500. Cut it before any listener can end it cleanly, as the default
   // error handler of StreamableFile does: the client would take the part for the whole.
-  if (destination.headersSent && !destination.writableEnded) destination.socket?.destroy();
+  if (destination.headersSent && !destination.writableEnded) cutOff(destination);
   setImmediate(() => {
     if (!destination.writableEnded) destination.destroy?.();
   });
+}
+
+/** Breaks an HTTP response so that no client can take it for a whole one. */
+export function cutOff(response: Destination): void {
+  try {
+    // HTTP/1.0, which nginx speaks to its upstreams by default, ends a body by closing. Only a reset tells of failure.
+    if (response.req?.httpVersion === '1.0') response.socket?.resetAndDestroy?.();
+  } catch {
+    // A TLS or Unix socket cannot be reset.
+  }
+  // Without an error, HTTP/2 would close the stream as if all were well.
+  response.destroy?.(response.req?.httpVersion === '2.0' ? new Error('The download failed') : undefined);
 }

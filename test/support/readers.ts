@@ -44,7 +44,7 @@ export async function readTar(source) {
 
 export async function readAny(source) {
   const bytes = await bytesOf(source);
-  return bytes.toString('latin1', 0, 2) === 'PK' && bytes[2] < 6 ? readZip(bytes) : readTar(bytes);
+  return bytes.toString('latin1', 0, 2) === 'PK' && bytes[2] <= 6 ? readZip(bytes) : readTar(bytes);
 }
 
 export const namesIn = async (source) => (await readAny(source)).map(({ name }) => name);

@@ -12,10 +12,9 @@ export function storedBlockLength(size: number): number {
   return size + HEADER_SIZE * Math.ceil(size / MAX_STORED);
 }
 
-/** The length of a whole stream of `size` bytes, framed one block at a time. */
+/** The length of `size` bytes that are framed one block at a time, without the ending. */
 export function storedStreamLength(size: number): number {
-  const wholeBlocks = Math.floor(size / BLOCK_SIZE);
-  return wholeBlocks * storedBlockLength(BLOCK_SIZE) + storedBlockLength(size % BLOCK_SIZE) + END_OF_DEFLATE.length;
+  return Math.floor(size / BLOCK_SIZE) * storedBlockLength(BLOCK_SIZE) + storedBlockLength(size % BLOCK_SIZE);
 }
 
 export function storeBlock(block: Buffer): Pieces {

@@ -21,9 +21,9 @@ export async function* withSizes(members: AsyncIterable<Member>): AsyncGenerator
 }
 
 /** GNU tar and Python take a tar that stops between two entries for a whole one. This one never stops there. */
-export async function* neverAtBlockEnd(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+export async function* neverAtBlockEnd(chunks: AsyncIterable<Buffer>, start = 0): AsyncGenerator<Buffer> {
   let held = NO_BYTES;
-  let length = 0;
+  let length = start;
   for await (let chunk of chunks) {
     if (chunk.length === 0) continue;
     if (held.length > 0) {

@@ -1,0 +1,94 @@
+import { createHash } from 'node:crypto';
+import type { StorageError } from '../../disk/storage-error.js';
+import { NO_BYTES } from '../../streams/chunks.js';
+import { runAhead } from '../../streams/run-ahead.js';
+import { nextTurnIfDue } from '../../streams/time-slice.js';
+import type { ArchiveEntries } from '../archive-entry.js';
+import type { MemberHeader } from '../formats/member.js';
+import { Names } from '../names.js';
+import { DEFAULT_CONCURRENCY } from '../read-ahead.js';
+import { type ArchiveContext, selectEntries } from '../select.js';
+import { headerOf, type Selected } from '../selected.js';
+import { type PlanSource, sourceOf } from './plan-source.js';
+import type { StoredLayout } from './stored-layouts.js';
+
+// "Now" would differ from one request to the next.
+const UNDATED = new Date(Date.UTC(1980, 0, 1));
+
+/** An entry and its places in the archive. Each span ends where the next begins. */
+export interface PlannedEntry {
+  header: MemberHeader;
+  source: PlanSource;
+  start: number;
+  dataStart: number;
+  tailStart: number;
+  end: number;
+  /** The span of its row, counted from the start of the directory. */
+  indexStart: number;
+  indexEnd: number;
+}
+
+/** Where every byte of an archive lies. */
+export interface Blueprint {
+  layout: StoredLayout;
+  entries: PlannedEntry[];
+  directoryStart: number;
+  ending: Buffer;
+  size: number;
+  etag: string;
+}
+
+/** Lays an archive out from metadata alone. */
+export async function drawBlueprint(
+  given: ArchiveEntries,
+  layout: StoredLayout,
+  context: ArchiveContext,
+): Promise<Blueprint> {
+  const { options, report, signal } = context;
+  const names = new Names(options, report.renamed);
+  const digest = createHash('sha256');
+  const entries: PlannedEntry[] = [];
+  let [offset, directorySize] = [0, 0];
+  const window = { count: options.concurrency ?? DEFAULT_CONCURRENCY };
+
+  for await (const selected of runAhead(selectEntries(given, context), (one) => inspect(one, signal), window)) {
+    await nextTurnIfDue();
+    signal.throwIfAborted();
+    if (selected.error) report.skipOrFail(selected.path!, selected.error);
+    const name = selected.error ? undefined : names.assign(selected.name);
+    if (name === undefined) continue;
+    // A zip holds a link's target as its data.
+    const link = layout.needsCrcs && selected.target ? Buffer.from(selected.target) : NO_BYTES;
+    const source = sourceOf(selected, link);
+    const header = headerOf(selected, name, UNDATED);
+    if (header.type !== 'file') header.size = link.length;
+
+    const records = layout.recordsOf(header, offset);
+    const [head, tail, index] = [records.head(0), records.tail(0), records.index(0)];
+    digest.update(head).update(index).update(`${source.version}\0`);
+    const [start, indexStart] = [offset, directorySize];
+    const dataStart = start + head.length;
+    const tailStart = dataStart + records.framedLength(header.size!);
+    offset = tailStart + tail.length;
+    directorySize += index.length;
+    entries.push({ header, source, start, dataStart, tailStart, end: offset, indexStart, indexEnd: directorySize });
+  }
+
+  // The caller's streams now belong to the plan.
+  context.waitingStreams.clear();
+  const ending = layout.ending({ entries: entries.length, offset, size: directorySize });
+  const etag = `"${digest.update(ending).digest('base64url')}"`;
+  return { layout, entries, directoryStart: offset, ending, size: offset + directorySize + ending.length, etag };
+}
+
+async function inspect(selected: Selected, signal: AbortSignal): Promise<Selected> {
+  if (!selected.disk || selected.file) return selected;
+  try {
+    selected.file = await selected.disk.getMetadata(selected.path!, signal);
+    selected.size = selected.file.size;
+  } catch (error) {
+    signal.throwIfAborted();
+    selected.error = error as StorageError;
+  }
+  return selected;
+}

@@ -1,0 +1,162 @@
+import { ignore } from '../../streams/abort.js';
+import { BLOCK_SIZE, type Bytes, chunksOf, collect, inBlocks, NO_BYTES, updateCrc } from '../../streams/chunks.js';
+import { runAhead } from '../../streams/run-ahead.js';
+import { nextTurnIfDue } from '../../streams/time-slice.js';
+import { lengthOf, type Pieces } from '../formats/coalesce.js';
+import { memoryShare } from '../memory-share.js';
+import { weightOfOpenFile } from '../read-ahead.js';
+import type { Blueprint, PlannedEntry } from './blueprint.js';
+import type { CrcCache } from './crc-cache.js';
+import type { Records } from './stored-layouts.js';
+
+const PARALLEL_CRC_READS = 8;
+
+/** The span of an entry's file that a range needs. */
+interface Read {
+  entry: PlannedEntry;
+  records: Records;
+  from: number;
+  to: number;
+  body?: Bytes;
+}
+
+/** Writes the bytes of a planned archive from `start` up to, and not including, `end`. */
+export class RangeWriter {
+  private readonly crcs = new Map<PlannedEntry, number>();
+  private position = 0;
+
+  constructor(
+    private readonly blueprint: Blueprint,
+    private readonly start: number,
+    private readonly end: number,
+    private readonly context: { cache: CrcCache; concurrency: number; signal: AbortSignal },
+  ) {}
+
+  async *write(): AsyncGenerator<Pieces> {
+    const { entries, directoryStart, ending, size, layout } = this.blueprint;
+    const written = entries.filter(({ start, end }) => this.overlaps(start, end));
+    const indexed = entries.filter(({ indexStart, indexEnd }) =>
+      this.overlaps(directoryStart + indexStart, directoryStart + indexEnd),
+    );
+
+    // CRCs that this range's own reads will not give are found alongside. Only the first entry can have been cut into.
+    const cut = written.slice(0, 1).filter((entry) => this.end > entry.tailStart && !isWhole(this.readFor(entry)));
+    const cutCrc = this.findCrcs(layout.needsCrcs ? cut : []);
+    const earlierCrcs = this.findCrcs(indexed.filter(({ end }) => end <= this.start));
+
+    const window = {
+      count: this.context.concurrency,
+      bytes: memoryShare,
+      weigh: ({ from, to }: Read) => weightOfOpenFile(to - from),
+    };
+    for await (const read of runAhead(this.readsFor(written), (one) => this.open(one), window)) {
+      yield* this.writeEntry(read, cutCrc);
+    }
+    await earlierCrcs;
+    for (const entry of indexed) {
+      await nextTurnIfDue();
+      this.position = directoryStart + entry.indexStart;
+      yield this.clip([layout.recordsOf(entry.header, entry.start).index(this.crcs.get(entry)!)]);
+    }
+    this.position = size - ending.length;
+    yield this.clip([ending]);
+  }
+
+  private async *writeEntry(read: Read, cutCrc: Promise<void>): AsyncGenerator<Pieces> {
+    const { entry, records, from, body = NO_BYTES } = read;
+    const tracksCrc = this.blueprint.layout.needsCrcs && isWhole(read);
+    await nextTurnIfDue();
+    this.position = entry.start;
+    if (records.hasCrcInHead) {
+      const data = await collect(body);
+      return yield this.clip([records.head(this.remember(entry, updateCrc(0, data))), data]);
+    }
+
+    yield this.clip([records.head(0)]);
+    this.position += records.framedLength(from);
+    let crc = 0;
+    for await (const block of records.unit > 1 ? inBlocks(body, records.unit) : chunksOf(body)) {
+      await nextTurnIfDue();
+      if (tracksCrc) crc = updateCrc(crc, block);
+      yield this.clip(records.frame(block));
+    }
+    if (tracksCrc) this.remember(entry, crc);
+    else await cutCrc;
+    this.position = entry.tailStart;
+    yield this.clip([records.tail(this.crcs.get(entry) ?? 0)]);
+  }
+
+  private *readsFor(entries: PlannedEntry[]): Generator<Read> {
+    for (const entry of entries) yield this.readFor(entry);
+  }
+
+  private readFor(entry: PlannedEntry): Read {
+    const records = this.blueprint.layout.recordsOf(entry.header, entry.start);
+    const size = entry.header.size!;
+    if (records.hasCrcInHead) return { entry, records, from: 0, to: size };
+    const inFile = (position: number, round: (units: number) => number): number => {
+      if (position >= entry.tailStart) return size;
+      const units = round(Math.max(position - entry.dataStart, 0) / records.framedLength(records.unit));
+      return Math.min(units * records.unit, size);
+    };
+    return { entry, records, from: inFile(this.start, Math.floor), to: inFile(this.end, Math.ceil) };
+  }
+
+  private async open(read: Read): Promise<Read> {
+    const { entry, from, to } = read;
+    if (from === to) return read;
+    const body = await entry.source.open(from, to, this.context.signal);
+    const isSmallFile = to - from <= BLOCK_SIZE && entry.source.identity !== undefined;
+    return { ...read, body: isSmallFile ? await collect(body) : body };
+  }
+
+  /** Starts at once. A failure surfaces where the result is awaited. */
+  private findCrcs(entries: PlannedEntry[]): Promise<void> {
+    const { cache, signal } = this.context;
+    const find = async (entry: PlannedEntry): Promise<void> => {
+      const known = entry.header.size === 0 ? 0 : await cache.get(entry.source.identity);
+      if (known !== undefined) return void this.crcs.set(entry, known);
+      let crc = 0;
+      for await (const chunk of chunksOf(await entry.source.open(0, entry.header.size!, signal)))
+        crc = updateCrc(crc, chunk);
+      this.remember(entry, crc);
+    };
+    const queue = entries.values();
+    const work = async (): Promise<void> => {
+      for (const entry of queue) {
+        await nextTurnIfDue();
+        signal.throwIfAborted();
+        await find(entry);
+      }
+    };
+    const finding = Promise.all(Array.from({ length: PARALLEL_CRC_READS }, work)).then(ignore);
+    finding.catch(ignore);
+    return finding;
+  }
+
+  private remember(entry: PlannedEntry, crc: number): number {
+    this.crcs.set(entry, crc);
+    this.context.cache.set(entry.source.identity, crc);
+    return crc;
+  }
+
+  private overlaps(start: number, end: number): boolean {
+    return Math.max(start, this.start) < Math.min(end, this.end);
+  }
+
+  /** Keeps what falls in the range of pieces that lie at `position`, and moves past them. */
+  private clip(pieces: Pieces): Pieces {
+    let at = this.position;
+    this.position += lengthOf(pieces);
+    if (at >= this.start && this.position <= this.end) return pieces;
+    return pieces.map((piece) => {
+      const kept = piece.subarray(Math.max(this.start - at, 0), Math.max(this.end - at, 0));
+      at += piece.length;
+      return kept;
+    });
+  }
+}
+
+function isWhole({ entry, from, to }: Read): boolean {
+  return from === 0 && to === entry.header.size;
+}

@@ -1,0 +1,58 @@
+import { posix } from 'node:path';
+import { BINARY_TYPE } from '../disk/content-type.js';
+import type { Disk } from '../disk/disk.js';
+import { aHeaderValue } from '../disk/option-rules.js';
+import { hasCode } from '../disk/storage-error.js';
+import type { HttpExchange } from './http-exchange.js';
+import { type Download, sendDownload } from './send-download.js';
+
+/** Types that a browser shows without running any script in them. With a comma, it would heed a second type. */
+const INERT_TYPE =
+  /^(image\/(png|jpeg|gif|webp|avif|bmp)|(audio|video)\/[\w.-]+|application\/pdf|text\/plain)\s*(;[^,]*)?$/i;
+
+const TRIES = 3;
+
+export interface FileSending {
+  filename?: string;
+  /** `'auto'` shows inert types, and has the browser save all others. */
+  disposition?: 'attachment' | 'inline' | 'auto';
+  signal?: AbortSignal;
+}
+
+export async function sendFile(
+  exchange: HttpExchange,
+  disk: Disk,
+  path: string,
+  options: FileSending,
+): Promise<boolean> {
+  for (let tries = 1; ; tries++) {
+    try {
+      return await sendDownload(exchange, options.signal, (signal) => describeFile(disk, path, { ...options, signal }));
+    } catch (error) {
+      // The file was replaced between the look at it and the read.
+      if (!hasCode(error, 'PRECONDITION_FAILED') || tries === TRIES) throw error;
+    }
+  }
+}
+
+async function describeFile(
+  disk: Disk,
+  path: string,
+  { filename, disposition, signal }: FileSending,
+): Promise<Download> {
+  const { size, etag, lastModified, contentType, contentEncoding } = await disk.getMetadata(path, signal);
+  const isInert = INERT_TYPE.test(contentType);
+  return {
+    filename: filename ?? posix.basename(path),
+    disposition: disposition === 'auto' ? (isInert ? 'inline' : 'attachment') : disposition,
+    contentType: aHeaderValue.test(contentType) ? contentType : BINARY_TYPE,
+    version: { size, etag: `"${encodeURIComponent(etag)}"` },
+    headers: {
+      'last-modified': lastModified.toUTCString(),
+      ...(contentEncoding && { 'content-encoding': contentEncoding }),
+      // Even when it is shown, a user's HTML or SVG gets an origin of its own and runs no script.
+      ...(!isInert && { 'content-security-policy': 'sandbox' }),
+    },
+    open: (range) => disk.getStream(path, { range, ifMatch: etag || undefined, signal }),
+  };
+}

@@ -1,0 +1,71 @@
+import { Logger } from '@nestjs/common';
+import { STATUS_CODES } from 'node:http';
+import type { Disk } from '../disk/disk.js';
+import { classify } from '../disk/error-mapping.js';
+import { listedPath } from '../disk/paths.js';
+import { StorageError } from '../disk/storage-error.js';
+import { GiB } from '../streams/chunks.js';
+import { sendFile } from './file-download.js';
+import type { HttpExchange } from './http-exchange.js';
+import type { Grant, UrlSigner } from './url-signer.js';
+
+// The most that S3 takes through a signed URL.
+const DEFAULT_MAX_UPLOAD_SIZE = 5 * GiB;
+
+/** Serves the requests to signed URLs. The signature is their whole authorisation. */
+export class SignedUrlHandler {
+  /** `wholeDisk` gives a disk without its configured prefix, since a signed key includes that. */
+  constructor(
+    readonly signer: UrlSigner,
+    private readonly wholeDisk: (name: string) => Disk,
+  ) {}
+
+  async handle(exchange: HttpExchange, url: string, contentType: string | undefined): Promise<void> {
+    try {
+      const grant = this.signer.verify(exchange.request.method!, url);
+      const [disk, path] = [this.wholeDisk(grant.disk), listedPath(grant.key)];
+      const { filename } = grant.terms;
+      if (grant.method === 'PUT') await this.receive(exchange, grant, contentType);
+      else await sendFile(exchange, disk, path, { filename, disposition: filename ? 'attachment' : 'auto' });
+    } catch (error) {
+      refuse(exchange, classify(error));
+    }
+  }
+
+  private async receive(
+    exchange: HttpExchange,
+    { disk, key, terms }: Grant,
+    contentType: string | undefined,
+  ): Promise<void> {
+    const { request } = exchange;
+    if (terms.contentType !== undefined && terms.contentType !== contentType) {
+      throw new StorageError('ACCESS_DENIED', `This link takes only the Content-Type ${terms.contentType}`);
+    }
+    const limit = this.signer.options.maxUploadSize ?? DEFAULT_MAX_UPLOAD_SIZE;
+    const size =
+      request.headers['content-length'] === undefined ? undefined : Number(request.headers['content-length']);
+    async function* withinLimit(): AsyncGenerator<Buffer> {
+      let received = 0;
+      for await (const chunk of request.iterator({ destroyOnReturn: false })) {
+        if (Math.max((received += chunk.length), size ?? 0) > limit) {
+          throw new StorageError('LIMIT_EXCEEDED', `An upload may hold at most ${limit} bytes`);
+        }
+        yield chunk;
+      }
+    }
+    const { etag } = await this.wholeDisk(disk).put(listedPath(key), withinLimit(), { size, contentType });
+    exchange.begin(200, { etag: `"${encodeURIComponent(etag)}"`, 'content-length': 0 }).end();
+  }
+}
+
+function refuse(exchange: HttpExchange, error: StorageError): void {
+  if (exchange.response.destroyed) return exchange.abandon();
+  const statusCode = error.getStatus();
+  if (statusCode >= 500) new Logger('Storage').error(error.message, error.stack);
+  // Here a path is a whole key, with the scope's prefix.
+  const message = error.path === undefined && statusCode < 500 ? error.message : STATUS_CODES[statusCode];
+  exchange.request.resume();
+  exchange
+    .begin(statusCode, { 'content-type': 'application/json' })
+    .end(JSON.stringify({ statusCode, code: error.code, message }));
+}

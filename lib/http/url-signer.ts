@@ -1,0 +1,117 @@
+import { createHmac, timingSafeEqual } from 'node:crypto';
+import { aLocation, anInteger, required, rule, type Rules } from '../disk/option-rules.js';
+import { encodePath } from '../disk/paths.js';
+import type { UrlSigning } from '../disk/storage-driver.js';
+import { StorageError } from '../disk/storage-error.js';
+
+/** Turns on `temporaryUrl` and `temporaryUploadUrl` for the disks that cannot sign URLs themselves. */
+export interface SignedUrlOptions {
+  /** Secrets of at least 32 characters. The first signs, and all verify, so a new key goes in front. */
+  keys: string[];
+  /** Where clients reach the route, as in `https://app.example/storage` or just `/storage`. */
+  baseUrl: string;
+  /** The route's own path, if a proxy makes it differ from that of `baseUrl`. */
+  path?: string;
+  /** The most bytes that one upload may hold. Defaults to 5 GiB. */
+  maxUploadSize?: number;
+}
+
+const aRoutePath = rule('a path such as "/storage"', (value) => /^(\/[\w.~-]+)+\/?$/.test(`${value}`));
+
+export const SIGNED_URL_RULES: Rules = {
+  keys: required(
+    rule(
+      'an array of secrets of at least 32 characters',
+      (keys) =>
+        Array.isArray(keys) && keys.length > 0 && keys.every((key) => typeof key === 'string' && key.length >= 32),
+    ),
+  ),
+  baseUrl: required(
+    rule(
+      'a URL with a path, or a path, such as "/storage"',
+      (value) => aLocation.test(value) && aRoutePath.test(pathOf(`${value}`)),
+    ),
+  ),
+  path: aRoutePath,
+  maxUploadSize: anInteger(0),
+};
+
+/** What a signed URL allows. */
+export interface Grant {
+  method: string;
+  disk: string;
+  key: string;
+  /** `expires`, in Unix seconds, and the options. */
+  terms: Record<string, string>;
+}
+
+function pathOf(url: string): string {
+  return url.replace(/^https?:\/\/[^/]*/, '');
+}
+
+/** Makes and checks URLs of the form `<baseUrl>/<disk>/<key>?expires=…&signature=…`. */
+export class UrlSigner {
+  readonly routePath: string;
+
+  constructor(readonly options: SignedUrlOptions) {
+    this.routePath = (options.path ?? pathOf(options.baseUrl)).replace(/\/$/, '');
+  }
+
+  forDisk(disk: string): UrlSigning {
+    return {
+      temporaryUrl: async (key, { expiresIn, filename }) =>
+        this.sign({
+          method: 'GET',
+          disk,
+          key,
+          terms: { ...expiry(expiresIn), ...(filename && { filename: filename.toWellFormed() }) },
+        }),
+      temporaryUploadUrl: async (key, { expiresIn, contentType }) =>
+        this.sign({ method: 'PUT', disk, key, terms: { ...expiry(expiresIn), ...(contentType && { contentType }) } }),
+    };
+  }
+
+  /** `url` is the request's own, from the route's path on. Throws ACCESS_DENIED unless it was signed just so. */
+  verify(method: string, url: string): Grant {
+    const [, path = '', query = ''] = /^([^?]*)\??(.*)$/s.exec(url.slice(this.routePath.length + 1)) ?? [];
+    const parameters = [...new URLSearchParams(query)];
+    const { signature = '', ...terms } = Object.fromEntries(parameters);
+    const [disk = '', ...segments] = path.split('/').map(decodeSegment);
+    const grant = { method: method === 'HEAD' ? 'GET' : method, disk, key: segments.join('/'), terms };
+    const isSigned = this.options.keys.some((secret) => isSame(signatureOf(grant, secret), signature));
+    if (!isSigned || parameters.length !== Object.keys(terms).length + 1) throw refusal('is not valid');
+    if (Date.now() > Number(terms.expires) * 1000) throw refusal('has expired');
+    return grant;
+  }
+
+  private sign(grant: Grant): string {
+    const query = new URLSearchParams({ ...grant.terms, signature: signatureOf(grant, this.options.keys[0]!) });
+    return `${this.options.baseUrl.replace(/\/$/, '')}/${encodeURIComponent(grant.disk)}/${encodePath(grant.key)}?${query}`;
+  }
+}
+
+function expiry(seconds: number): { expires: string } {
+  return { expires: `${Math.ceil(Date.now() / 1000) + seconds}` };
+}
+
+function signatureOf({ method, disk, key, terms }: Grant, secret: string): string {
+  // JSON keeps one field from running into the next.
+  const message = JSON.stringify(['storage-url-v1', method, disk, key, Object.entries(terms).sort()]);
+  return createHmac('sha256', secret).update(message).digest('base64url');
+}
+
+function isSame(expected: string, given: string): boolean {
+  return Buffer.byteLength(given) === expected.length && timingSafeEqual(Buffer.from(expected), Buffer.from(given));
+}
+
+function decodeSegment(segment: string): string {
+  try {
+    return decodeURIComponent(segment);
+  } catch {
+    throw refusal('is not valid');
+  }
+}
+
+function refusal(reason: string): StorageError {
+  return new StorageError('ACCESS_DENIED', `This link ${reason}`);
+}

@@ -1,0 +1,32 @@
+import { ConfigurableModuleBuilder, Inject, Module, type NestModule } from '@nestjs/common';
+import { HttpAdapterHost } from '@nestjs/core';
+import { DiskRegistry } from './disk-registry.js';
+import { SignedUrlHandler } from './http/signed-url-handler.js';
+import { mountSignedUrls } from './http/signed-url-route.js';
+import type { StorageModuleOptions } from './storage-options.js';
+
+const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } = new ConfigurableModuleBuilder<StorageModuleOptions>({
+  alwaysTransient: true,
+})
+  .setFactoryMethodName('createStorageOptions')
+  .build();
+
+/** Holds the disks. It is always global, so that `forFeature` finds them, but it exports no public token. */
+@Module({
+  providers: [{ provide: DiskRegistry, inject: [MODULE_OPTIONS_TOKEN], useFactory: DiskRegistry.create }],
+  exports: [DiskRegistry],
+})
+export class StorageCoreModule extends ConfigurableModuleClass implements NestModule {
+  constructor(
+    @Inject(DiskRegistry) private readonly disks: DiskRegistry,
+    @Inject(HttpAdapterHost) private readonly http: HttpAdapterHost,
+  ) {
+    super();
+  }
+
+  /** Nest calls this in an HTTP application, before it mounts the controllers. */
+  configure(): void {
+    const { signer } = this.disks;
+    if (signer) mountSignedUrls(this.http.httpAdapter, new SignedUrlHandler(signer, (name) => this.disks.whole(name)));
+  }
+}
