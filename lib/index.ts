@@ -19,17 +19,14 @@ export {
   type StorageErrorCode,
   type StorageErrorOptions,
 } from './disk/storage-error.js';
+export type { RenamedEntry } from './disk/names.js';
+export type { FileSelection } from './disk/path-matcher.js';
+export type * from './disk/progress.js';
 export type * from './drivers/disk-config.js';
 
 export type * from './archive/archive-entry.js';
 export type { ArchiveFormat, ArchiveOptions, CreateOptions } from './archive/archive-options.js';
-export type {
-  ArchivedEntry,
-  ArchiveProgress,
-  ArchiveResult,
-  ProgressCount,
-  RenamedEntry,
-} from './archive/archive-report.js';
+export type { ArchivedEntry, ArchiveResult } from './archive/archive-report.js';
 export type { ArchiveStream } from './archive/archive-stream.js';
 export { StorageArchiver } from './archive/storage-archiver.service.js';
 export type { ArchivePlan } from './archive/plan/archive-plan.js';
@@ -39,3 +36,8 @@ export type { HttpResponse } from './http/http-exchange.js';
 export * from './http/multer-storage.js';
 export * from './http/storage-downloads.service.js';
 export type { SignedUrlOptions } from './http/url-signer.js';
+
+export type { ExtractOptions, ExtractResult, OpenOptions } from './extract/extract-options.js';
+export type { ArchiveLimits } from './extract/limits.js';
+export type { OpenedArchive, OpenedEntry } from './extract/opened-archive.js';
+export { StorageExtractor } from './extract/storage-extractor.service.js';

@@ -3,6 +3,7 @@ import { CrcCache } from './archive/plan/crc-cache.js';
 import { StorageArchiver } from './archive/storage-archiver.service.js';
 import { FilesystemContract } from './disk/filesystem.contract.js';
 import { DiskRegistry } from './disk-registry.js';
+import { StorageExtractor } from './extract/storage-extractor.service.js';
 import { StorageDownloads } from './http/storage-downloads.service.js';
 import { diskToken } from './inject-disk.decorator.js';
 import { StorageService } from './storage.service.js';
@@ -30,6 +31,7 @@ export const SERVICES: FactoryProvider[] = [
     StorageArchiver,
     (disks) => new StorageArchiver(disks.get(), disks.options.archiver ?? {}, new CrcCache(disks.options.crcCache)),
   ),
+  fromDisks(StorageExtractor, (disks) => new StorageExtractor(disks.get())),
   fromArchiver(
     StorageDownloads,
     (archiver, disks) => new StorageDownloads(archiver, disks.get(), disks.options.archiver ?? {}),

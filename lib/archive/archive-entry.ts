@@ -1,4 +1,5 @@
-import type { FileBody, FileMetadata, FilesystemContract } from '../disk/filesystem.contract.js';
+import type { FileBody, FilesystemContract } from '../disk/filesystem.contract.js';
+import type { FileSelection } from '../disk/path-matcher.js';
 
 /** What every kind of entry may set. On a folder entry, it applies to each file. */
 export interface EntryAttributes {
@@ -19,16 +20,6 @@ export interface FileEntry extends EntryAttributes {
   name?: string;
   /** A disk object, never a name. Defaults to the archive's disk. */
   disk?: FilesystemContract;
-}
-
-/** Chooses among the files of a folder. Patterns are matched against paths below that folder. */
-export interface FileSelection {
-  /** Keeps only what matches. A pattern without a slash matches at every depth, and dot files are included. */
-  glob?: string | readonly string[];
-  /** Leaves out what matches, and all that is in a folder that matches. */
-  ignore?: string | readonly string[];
-  /** Keeps the files for which this gives true. It also sees each empty folder, whose path ends in a slash. */
-  filter?: (file: FileMetadata) => boolean | Promise<boolean>;
 }
 
 /** A folder of a disk, listed while the archive is written. */

@@ -10,7 +10,7 @@ import {
   type Rules,
   withFields,
 } from '../disk/option-rules.js';
-import type { ArchiveProgress } from './archive-report.js';
+import type { ArchiveProgress } from '../disk/progress.js';
 import type { FormatOptions } from './formats/member.js';
 
 /** `'zip'`, `'tar'`, `'tar.gz'`, `'json'`, or a format registered with `archiver.registerFormat`. */

@@ -1,16 +1,6 @@
+import type { RenamedEntry } from '../disk/names.js';
+import type { ArchiveProgress } from '../disk/progress.js';
 import type { PathFailure, StorageError } from '../disk/storage-error.js';
-
-/** A count so far, and its final value once that is known. */
-export interface ProgressCount {
-  processed: number;
-  total?: number;
-}
-
-/** How far the work has come. `bytes` counts the files' own bytes, before compression. */
-export interface ArchiveProgress {
-  entries: ProgressCount;
-  bytes: ProgressCount;
-}
 
 /** An entry that has gone into an archive. */
 export interface ArchivedEntry {
@@ -19,12 +9,6 @@ export interface ArchivedEntry {
   size: number;
   /** The path on its disk, if it came from one. */
   path?: string;
-}
-
-/** A name that had to change. */
-export interface RenamedEntry {
-  from: string;
-  to: string;
 }
 
 /** What a finished archive holds. */

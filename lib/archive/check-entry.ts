@@ -18,7 +18,7 @@ import { SELECTION_RULES } from '../disk/path-matcher.js';
 import { folderPath } from '../disk/paths.js';
 import type { ArchiveEntries, ArchiveEntry } from './archive-entry.js';
 import { aComment } from './archive-options.js';
-import { checkName } from './names.js';
+import { checkName } from '../disk/names.js';
 
 const ATTRIBUTES: Rules = { date: aDate, mode: anInteger(0, 0o177777), comment: aComment, store: aBoolean };
 const aDisk = rule('an object from storage.disk() or storage.scope(), not a name', (value) => value instanceof Disk);

@@ -3,7 +3,7 @@ import { BLOCK_SIZE, type Bytes, inBlocks, NO_BYTES } from '../streams/chunks.js
 import { nextTurnIfDue } from '../streams/time-slice.js';
 import type { ArchiveReport } from './archive-report.js';
 import type { Member } from './formats/member.js';
-import { Names } from './names.js';
+import { Names } from '../disk/names.js';
 import { openContent } from './open-content.js';
 import type { Opened } from './read-ahead.js';
 import type { ArchiveContext } from './select.js';

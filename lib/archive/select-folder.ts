@@ -1,9 +1,7 @@
 import { posix } from 'node:path';
 import type { DiskEntry } from '../disk/derived-operations.js';
 import type { Disk } from '../disk/disk.js';
-import { fromSourceError } from '../disk/error-mapping.js';
-import type { FileMetadata } from '../disk/filesystem.contract.js';
-import { PathMatcher } from '../disk/path-matcher.js';
+import { passes, PathMatcher } from '../disk/path-matcher.js';
 import { asFolder, findHazard, folderPath } from '../disk/paths.js';
 import { pathError } from '../disk/storage-error.js';
 import type { DirectoryEntry } from './archive-entry.js';
@@ -54,14 +52,6 @@ async function* leavesOf(rows: AsyncIterable<DiskEntry>): AsyncGenerator<DiskEnt
     if (!folder) yield row;
   }
   if (folder) yield folder;
-}
-
-export async function passes(filter: NonNullable<DirectoryEntry['filter']>, file: FileMetadata): Promise<boolean> {
-  try {
-    return await filter({ ...file });
-  } catch (error) {
-    throw fromSourceError(error, file.path);
-  }
 }
 
 /** Such a link would show a path outside the folder, and would dangle or mislead once extracted. */

@@ -7,7 +7,7 @@ import type { ArchiveEntries, ArchiveEntry, ContentEntry, DirectoryEntry, FileEn
 import type { ArchiveOptions } from './archive-options.js';
 import type { ArchiveReport } from './archive-report.js';
 import { checkEntries, checkEntry, type EntryKind } from './check-entry.js';
-import { Names } from './names.js';
+import { Names } from '../disk/names.js';
 import { selectFolder } from './select-folder.js';
 import type { Selected } from './selected.js';
 

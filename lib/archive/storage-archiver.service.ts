@@ -1,7 +1,7 @@
 import type { OnApplicationShutdown } from '@nestjs/common';
 import { Disk } from '../disk/disk.js';
 import type { FilesystemContract } from '../disk/filesystem.contract.js';
-import { StorageError } from '../disk/storage-error.js';
+import { shuttingDown } from '../disk/storage-error.js';
 import { childController } from '../streams/abort.js';
 import type { ArchiveEntries } from './archive-entry.js';
 import { type ArchiveOptions, type CreateOptions, withDefaults } from './archive-options.js';
@@ -49,7 +49,7 @@ export class StorageArchiver implements OnApplicationShutdown {
 
   /** @internal */
   onApplicationShutdown(): void {
-    this.shutdown.abort(new StorageError('ABORTED', 'The application is shutting down'));
+    this.shutdown.abort(shuttingDown());
   }
 
   private createAs(

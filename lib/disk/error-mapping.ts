@@ -1,4 +1,4 @@
-import { codeOf, messageOf, pathError, StorageError, type StorageErrorCode } from './storage-error.js';
+import { codeOf, hasCode, messageOf, pathError, StorageError, type StorageErrorCode } from './storage-error.js';
 
 const SYSTEM_ERRORS: [systemCodes: string[], code: StorageErrorCode, reason: string][] = [
   [['ENOENT', 'ENOTDIR', 'EISDIR'], 'FILE_NOT_FOUND', 'no such file'],
@@ -29,9 +29,23 @@ export function noSuchFile(cause?: unknown): StorageError {
  */
 export function fromDriverError(error: unknown, path: string): StorageError {
   if (error instanceof StorageError) {
-    return error.path === undefined ? pathError(error.code, path, error.message, error.cause ?? error) : error;
+    if (error.path !== undefined) return error;
+    const expose = (error.getResponse() as Error).message === error.message;
+    return new StorageError(error.code, `${JSON.stringify(path)}: ${error.message}`, {
+      path,
+      cause: error.cause ?? error,
+      expose,
+    });
   }
   return fromDriverError(classify(error), path);
+}
+
+/** For a read of one known version, to which a file that is gone or different is a file that has changed. */
+export function fromPinnedError(error: unknown, path: string): StorageError {
+  const isGone = hasCode(error, 'PRECONDITION_FAILED', 'FILE_NOT_FOUND', 'RANGE_NOT_SATISFIABLE');
+  return isGone
+    ? pathError('SOURCE_CHANGED', path, 'the file changed while it was in use', error)
+    : fromDriverError(error, path);
 }
 
 /** Gives a system error its StorageError, as yet without a path. */

@@ -1,10 +1,9 @@
 import type { Readable } from 'node:stream';
 import { KiB } from '../streams/chunks.js';
 import { discard, wrongLength } from './body.js';
-import { fromDriverError } from './error-mapping.js';
+import { fromDriverError, fromPinnedError } from './error-mapping.js';
 import { backOff, DEFAULT_RETRIES, mayPass, timedOut } from './retry.js';
 import type { Patience } from './storage-driver.js';
-import { hasCode, pathError } from './storage-error.js';
 
 // A try that got this far was no failure of the backend: a long download may be cut any number of times.
 const REAL_PROGRESS = 64 * KiB;
@@ -42,10 +41,7 @@ export async function* healingBody(first: Readable, healing: Healing): AsyncGene
     if (failures > retries) throw failure;
     await backOff(failures, signal);
     body = await healing.reopen(received).catch((error: unknown) => {
-      const isGone = hasCode(error, 'PRECONDITION_FAILED', 'FILE_NOT_FOUND', 'RANGE_NOT_SATISFIABLE');
-      throw isGone
-        ? pathError('SOURCE_CHANGED', path, 'the file changed while it was read', error)
-        : fromDriverError(error, path);
+      throw fromPinnedError(error, path);
     });
   }
 }

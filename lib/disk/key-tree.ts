@@ -9,6 +9,10 @@ export class KeyTree<Value> {
   /** `impliedFolder` makes the value of a folder that exists only because something is below it. */
   constructor(private readonly impliedFolder: () => Value) {}
 
+  get size(): number {
+    return this.values.size;
+  }
+
   get(key: string): Value | undefined {
     return this.values.get(key);
   }

@@ -1,7 +1,19 @@
 import picomatch from 'picomatch';
+import { fromSourceError } from './error-mapping.js';
+import type { FileMetadata } from './filesystem.contract.js';
 import { aFunction, aName, invalidOption, rule, type Rules } from './option-rules.js';
 import { foldersOf } from './paths.js';
 import { messageOf } from './storage-error.js';
+
+/** Chooses among the files of a folder. Patterns are matched against paths below that folder. */
+export interface FileSelection {
+  /** Keeps only what matches. A pattern without a slash matches at every depth, and dot files are included. */
+  glob?: string | readonly string[];
+  /** Leaves out what matches, and all that is in a folder that matches. */
+  ignore?: string | readonly string[];
+  /** Keeps the files for which this gives true. It also sees each empty folder, whose path ends in a slash. */
+  filter?: (file: FileMetadata) => boolean | Promise<boolean>;
+}
 
 type Patterns = string | readonly string[];
 type Test = (path: string) => boolean;
@@ -15,7 +27,7 @@ export class PathMatcher {
   private readonly included: Test | undefined;
   private readonly ignored: Test | undefined;
 
-  constructor({ glob, ignore }: { glob?: Patterns; ignore?: Patterns }) {
+  constructor({ glob, ignore }: FileSelection) {
     this.included = glob === undefined ? undefined : compile(glob, true);
     this.ignored = ignore === undefined ? undefined : compile(ignore, false);
   }
@@ -27,6 +39,14 @@ export class PathMatcher {
   keeps(path: string): boolean {
     if (this.ignored && (this.ignored(path) || foldersOf(path).some(this.ignored))) return false;
     return this.included?.(path) ?? true;
+  }
+}
+
+export async function passes(filter: NonNullable<FileSelection['filter']>, file: FileMetadata): Promise<boolean> {
+  try {
+    return await filter({ ...file });
+  } catch (error) {
+    throw fromSourceError(error, file.path);
   }
 }
 

@@ -11,6 +11,8 @@ const HTTP_STATUS = {
   PRECONDITION_FAILED: 412,
   LIMIT_EXCEEDED: 413,
   RANGE_NOT_SATISFIABLE: 416,
+  INVALID_ARCHIVE: 422,
+  WRONG_PASSWORD: 422,
   UNKNOWN_DISK: 500,
   BUCKET_NOT_FOUND: 500,
   MISSING_DEPENDENCY: 500,
@@ -66,6 +68,10 @@ export class StorageError extends HttpException {
 /** An error about one path, which its message names. */
 export function pathError(code: StorageErrorCode, path: string, reason: string, cause?: unknown): StorageError {
   return new StorageError(code, `${JSON.stringify(path)}: ${reason}`, { path, cause });
+}
+
+export function shuttingDown(): StorageError {
+  return new StorageError('ABORTED', 'The application is shutting down');
 }
 
 export function hasCode(error: unknown, ...codes: string[]): boolean {

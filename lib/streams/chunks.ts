@@ -57,3 +57,13 @@ export async function wholeIfSmall(chunks: AsyncGenerator<Buffer>): Promise<Byte
   const primed = await prime(chunks, (chunk) => (length += chunk.length) > BLOCK_SIZE);
   return length > BLOCK_SIZE ? primed : collect(primed);
 }
+
+/** The bytes from `start` up to `end`. If that is the source's true end it is read on, so that its last checks run. */
+export async function* slice(bytes: Bytes, start: number, end: number, size: number): AsyncGenerator<Buffer> {
+  let position = 0;
+  for await (const chunk of chunksOf(bytes)) {
+    if (position + chunk.length > start) yield chunk.subarray(Math.max(start - position, 0), end - position);
+    position += chunk.length;
+    if (position >= end && end < size) return;
+  }
+}

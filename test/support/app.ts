@@ -3,7 +3,7 @@ import { createCipheriv } from 'node:crypto';
 import { mkdtempSync, readdirSync, readlinkSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { StorageArchiver, StorageModule, StorageService } from 'nestjs-storage-archiver';
+import { StorageArchiver, StorageExtractor, StorageModule, StorageService } from 'nestjs-storage-archiver';
 import { onTestFinished } from 'vitest';
 
 export function tempFolder() {
@@ -20,7 +20,13 @@ export async function compile(metadata) {
 
 export function servicesOf(module) {
   const storage = module.get(StorageService);
-  return { module, storage, disk: storage.disk(), archiver: module.get(StorageArchiver) };
+  return {
+    module,
+    storage,
+    disk: storage.disk(),
+    archiver: module.get(StorageArchiver),
+    extractor: module.get(StorageExtractor),
+  };
 }
 
 /** An application whose default disk is `config`, beside a local and a memory one. */

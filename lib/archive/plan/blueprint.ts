@@ -5,7 +5,7 @@ import { runAhead } from '../../streams/run-ahead.js';
 import { nextTurnIfDue } from '../../streams/time-slice.js';
 import type { ArchiveEntries } from '../archive-entry.js';
 import type { MemberHeader } from '../formats/member.js';
-import { Names } from '../names.js';
+import { Names } from '../../disk/names.js';
 import { DEFAULT_CONCURRENCY } from '../read-ahead.js';
 import { type ArchiveContext, selectEntries } from '../select.js';
 import { headerOf, type Selected } from '../selected.js';

@@ -1,8 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { bytesOf, holdErrors, isInMemory, wrongLength } from '../../disk/body.js';
+import { bytesOf, isInMemory, wrongLength } from '../../disk/body.js';
 import type { Disk } from '../../disk/disk.js';
-import { hasCode, pathError } from '../../disk/storage-error.js';
-import { type Bytes, chunksOf, NO_BYTES } from '../../streams/chunks.js';
+import { type FileVersion, readPinned } from '../../disk/pinned-read.js';
+import { pathError } from '../../disk/storage-error.js';
+import { type Bytes, NO_BYTES, slice } from '../../streams/chunks.js';
 import type { ContentEntry } from '../archive-entry.js';
 import { openContent } from '../open-content.js';
 import type { Selected } from '../selected.js';
@@ -22,7 +23,7 @@ export function sourceOf(
   link: Buffer,
 ): PlanSource {
   if (type !== 'file') return inMemory(link);
-  if (disk) return new PinnedFile(disk, path!, file!.etag, size!);
+  if (disk) return new PinnedFile(disk, { path: path!, etag: file!.etag, size: size! });
   if (size === undefined) throw pathError('INVALID_OPTION', name, 'a planned archive needs the "size" of this content');
   if (isInMemory(content)) {
     const bytes = bytesOf(content);
@@ -49,42 +50,25 @@ async function* sliceOfContent(
   end: number,
   signal: AbortSignal,
 ): AsyncGenerator<Buffer> {
-  let position = 0;
-  for await (const chunk of chunksOf(await openContent(entry, signal))) {
-    if (position + chunk.length > start) yield chunk.subarray(Math.max(start - position, 0), end - position);
-    position += chunk.length;
-    // At its true end a source is read on, which checks its length.
-    if (position >= end && end < entry.size!) return;
-  }
+  yield* slice(await openContent(entry, signal), start, end, entry.size!);
 }
 
 class PinnedFile implements PlanSource {
   constructor(
     private readonly disk: Disk,
-    private readonly path: string,
-    private readonly etag: string,
-    private readonly size: number,
+    private readonly file: FileVersion,
   ) {}
 
   get version(): string {
-    return `${this.path}\0${this.etag}`;
+    return `${this.file.path}\0${this.file.etag}`;
   }
 
   get identity(): string | undefined {
-    return this.etag ? `${this.disk.locate(this.path)}\0${this.etag}\0${this.size}` : undefined;
+    const { path, etag, size } = this.file;
+    return etag ? `${this.disk.locate(path)}\0${etag}\0${size}` : undefined;
   }
 
-  async open(start: number, end: number, signal: AbortSignal): Promise<Bytes> {
-    const range = end - start < this.size ? { start, end: end - 1 } : undefined;
-    const changed = (cause?: unknown): Error =>
-      pathError('SOURCE_CHANGED', this.path, 'the file has changed since the archive was planned', cause);
-    const { file, body } = await this.disk
-      .open(this.path, { range, ifMatch: this.etag || undefined, signal })
-      .catch((error) => {
-        throw hasCode(error, 'PRECONDITION_FAILED', 'FILE_NOT_FOUND', 'RANGE_NOT_SATISFIABLE') ? changed(error) : error;
-      });
-    holdErrors(body);
-    if (file.size !== this.size) throw changed();
-    return body;
+  open(start: number, end: number, signal: AbortSignal): Promise<Bytes> {
+    return readPinned(this.disk, this.file, { start, end, signal });
   }
 }

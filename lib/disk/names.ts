@@ -1,11 +1,16 @@
-import { findHazard } from '../disk/paths.js';
-import { pathError } from '../disk/storage-error.js';
-import type { RenamedEntry } from './archive-report.js';
+import { findHazard } from './paths.js';
+import { pathError } from './storage-error.js';
 import { portableSegment, splitExtension } from './portable-names.js';
 
 // The length of a zip name is a 16-bit field.
 const MAX_NAME_BYTES = 0xffff;
 const NEEDS_MENDING = /\\|(^|\/)\.?\/|\/\.$|^[a-z]:/i;
+
+/** A name that had to change. */
+export interface RenamedEntry {
+  from: string;
+  to: string;
+}
 
 export interface Naming {
   onDuplicate?: 'rename' | 'fail';

@@ -1,0 +1,27 @@
+import type { Bytes } from '../streams/chunks.js';
+import { discard, holdErrors } from './body.js';
+import { etagMismatch } from './conditions.js';
+import type { Disk } from './disk.js';
+import { fromPinnedError } from './error-mapping.js';
+import type { FileMetadata } from './filesystem.contract.js';
+
+export type FileVersion = Pick<FileMetadata, 'path' | 'etag' | 'size'>;
+
+/** Reads from `start` up to, and not including, `end`. Fails with SOURCE_CHANGED unless the file is still that version. */
+export async function readPinned(
+  disk: Disk,
+  { path, etag, size }: FileVersion,
+  { start, end, signal }: { start: number; end: number; signal: AbortSignal },
+): Promise<Bytes> {
+  try {
+    const range = end - start < size ? { start, end: end - 1 } : undefined;
+    const { file, body } = await disk.open(path, { range, ifMatch: etag || undefined, signal });
+    holdErrors(body);
+    if (file.size === size) return body;
+    discard(body);
+    throw etagMismatch();
+  } catch (error) {
+    signal.throwIfAborted();
+    throw fromPinnedError(error, path);
+  }
+}

@@ -1,0 +1,66 @@
+import type { FilesystemContract } from '../disk/filesystem.contract.js';
+import type { RenamedEntry } from '../disk/names.js';
+import {
+  aBoolean,
+  aFunction,
+  aName,
+  anInteger,
+  aSignal,
+  aString,
+  required,
+  type Rules,
+  withFields,
+} from '../disk/option-rules.js';
+import { type FileSelection, SELECTION_RULES } from '../disk/path-matcher.js';
+import type { ArchiveProgress } from '../disk/progress.js';
+import type { PathFailure } from '../disk/storage-error.js';
+import { type ArchiveLimits, LIMIT_RULES } from './limits.js';
+
+/** Options of {@link StorageExtractor.open}. */
+export interface OpenOptions {
+  password?: string;
+  /** The code page of names that are not marked as Unicode, such as `'cp866'`, `'cp932'` or `'gbk'`. */
+  nameEncoding?: string;
+  /** Mends the names that Windows or macOS cannot hold. */
+  portableNames?: boolean;
+  limits?: ArchiveLimits;
+  /** Aborting it closes the archive. */
+  signal?: AbortSignal;
+}
+
+/** Options of {@link StorageExtractor.extract}. Patterns and `filter` see the paths inside the archive. */
+export interface ExtractOptions extends OpenOptions, FileSelection {
+  /** `disk` defaults to the disk that the archive is on. `directory: ''` is the root of the disk or scope. */
+  to: { disk?: FilesystemContract; directory: string };
+  /** By default, a file that exists fails the extraction with ALREADY_EXISTS before anything is written. */
+  overwrite?: boolean;
+  /** How many files are written at once. Defaults to 16. */
+  concurrency?: number;
+  onProgress?: (progress: ArchiveProgress) => void;
+}
+
+/** What an extraction wrote. */
+export interface ExtractResult {
+  files: number;
+  bytes: number;
+  /** Links and devices, which are never created. */
+  skipped: PathFailure[];
+  renamed: RenamedEntry[];
+}
+
+export const OPEN_RULES: Rules = {
+  password: aString,
+  nameEncoding: aName,
+  portableNames: aBoolean,
+  limits: withFields(LIMIT_RULES),
+  signal: aSignal,
+};
+
+export const EXTRACT_RULES: Rules = {
+  ...OPEN_RULES,
+  ...SELECTION_RULES,
+  to: required(withFields({ directory: required(aString) })),
+  overwrite: aBoolean,
+  concurrency: anInteger(1, 1024),
+  onProgress: aFunction,
+};

@@ -1,0 +1,85 @@
+import type { Disk } from '../disk/disk.js';
+import type { FileBody } from '../disk/filesystem.contract.js';
+import { foldersOf } from '../disk/paths.js';
+import { hasCode } from '../disk/storage-error.js';
+import { ignore } from '../streams/abort.js';
+import { runAhead } from '../streams/run-ahead.js';
+
+const PARALLEL_LOOKUPS = 32;
+
+/** The folder that an extraction writes to. It remembers what was there before, so that it can undo the rest. */
+export class ExtractionTarget {
+  private readonly wasFolderThere = new Map<string, Promise<boolean>>();
+  /** The outermost of the folders that were not there. */
+  private readonly newFolders: string[] = [];
+  private readonly created = new Set<string>();
+  private readonly writes = new Set<Promise<unknown>>();
+
+  constructor(
+    private readonly disk: Disk,
+    readonly directory: string,
+    private readonly signal: AbortSignal,
+  ) {}
+
+  /** Finds which paths hold a file already. Some stores ignore If-None-Match, so that alone would not protect them. */
+  async survey(paths: string[]): Promise<Set<string>> {
+    const isTaken = async (path: string): Promise<string | undefined> => {
+      const full = this.directory + path;
+      for (const folder of ['', ...foldersOf(full)]) if (!(await this.hasFolder(folder)) && folder) return undefined;
+      return (await this.hasFolder('')) && (await this.disk.exists(full)) ? path : undefined;
+    };
+    const taken = new Set<string>();
+    for await (const path of runAhead(paths, isTaken, { count: PARALLEL_LOOKUPS })) {
+      this.signal.throwIfAborted();
+      if (path !== undefined) taken.add(path);
+    }
+    return taken;
+  }
+
+  async create(path: string, body: FileBody, size: number): Promise<void> {
+    // Noted first: a write that fails by a timeout or a cancel may still have landed.
+    this.created.add(this.directory + path);
+    const writing = this.disk.put(this.directory + path, body, { size, ifNoneMatch: '*', signal: this.signal });
+    await this.track(
+      writing.catch((error: unknown) => {
+        if (hasCode(error, 'ALREADY_EXISTS', 'INVALID_PATH')) this.created.delete(this.directory + path);
+        throw error;
+      }),
+    );
+  }
+
+  replace(path: string, body: FileBody, size: number): Promise<void> {
+    return this.track(this.disk.put(this.directory + path, body, { size, signal: this.signal }));
+  }
+
+  makeFolder(path: string): Promise<void> {
+    return this.track(this.disk.makeDirectory(this.directory + path));
+  }
+
+  /** Call this once the signal has aborted. */
+  async undo(): Promise<void> {
+    await Promise.allSettled(this.writes);
+    await this.disk.delete([...this.created]).catch(ignore);
+    for (const folder of this.newFolders) await this.deleteIfEmpty(folder).catch(ignore);
+  }
+
+  private async track(write: Promise<unknown>): Promise<void> {
+    this.writes.add(write);
+    await write.finally(() => this.writes.delete(write));
+  }
+
+  private hasFolder(folder: string): Promise<boolean> {
+    const look = async (): Promise<boolean> => {
+      for await (const _ of this.disk.walk(folder, { signal: this.signal })) return true;
+      if (folder) this.newFolders.push(folder);
+      return false;
+    };
+    if (!this.wasFolderThere.has(folder)) this.wasFolderThere.set(folder, look());
+    return this.wasFolderThere.get(folder)!;
+  }
+
+  private async deleteIfEmpty(folder: string): Promise<void> {
+    for await (const { type } of this.disk.walk(folder, { recursive: true })) if (type !== 'directory') return;
+    await this.disk.deleteDirectory(folder);
+  }
+}

@@ -1,0 +1,67 @@
+import type { OnApplicationShutdown } from '@nestjs/common';
+import { Disk } from '../disk/disk.js';
+import type { FilesystemContract } from '../disk/filesystem.contract.js';
+import { checkOptions } from '../disk/option-rules.js';
+import { folderPath, namedFolderPath } from '../disk/paths.js';
+import { shuttingDown } from '../disk/storage-error.js';
+import { childController } from '../streams/abort.js';
+import {
+  EXTRACT_RULES,
+  type ExtractOptions,
+  type ExtractResult,
+  OPEN_RULES,
+  type OpenOptions,
+} from './extract-options.js';
+import { Extraction } from './extraction.js';
+import { ExtractionTarget } from './extraction-target.js';
+import { openArchive } from './open-archive.js';
+import type { OpenedArchive } from './opened-archive.js';
+
+/** Reads zip, tar and tar.gz archives. `archive` is a path on `disk`, which defaults to the default disk, or bytes. */
+export class StorageExtractor implements OnApplicationShutdown {
+  private readonly shutdown = childController();
+
+  /** @internal */
+  constructor(private readonly defaultDisk: FilesystemContract) {}
+
+  /** Opens an archive as a read-only disk. Close it when you are done. */
+  async open(
+    archive: string | Uint8Array,
+    disk: FilesystemContract = this.defaultDisk,
+    options: OpenOptions = {},
+  ): Promise<OpenedArchive> {
+    checkOptions(options, OPEN_RULES, 'Open options');
+    return openArchive(archive, Disk.from(disk), { ...options, wantsLinkTargets: true }, this.shutdown.signal);
+  }
+
+  /** Writes an archive's files to a disk or scope. If it fails, it removes the files that it created. */
+  async extract(
+    archive: string | Uint8Array,
+    disk: FilesystemContract | undefined,
+    options: ExtractOptions,
+  ): Promise<ExtractResult> {
+    checkOptions(options, EXTRACT_RULES, 'Extract options');
+    const from = Disk.from(disk === undefined ? this.defaultDisk : disk);
+    const { disk: given = from, directory } = options.to;
+    const to = Disk.from(given, '"to.disk"');
+    to.assertWritable(directory);
+    const folder = folderPath(directory) && namedFolderPath(directory);
+
+    const opened = await openArchive(archive, from, { ...options, wantsLinkTargets: false }, this.shutdown.signal);
+    const target = new ExtractionTarget(to, folder, opened.lifetime.signal);
+    try {
+      return await new Extraction(opened, target, options).run();
+    } catch (error) {
+      opened.lifetime.abort(error);
+      await target.undo();
+      throw opened.lifetime.signal.reason;
+    } finally {
+      await opened.close();
+    }
+  }
+
+  /** @internal */
+  onApplicationShutdown(): void {
+    this.shutdown.abort(shuttingDown());
+  }
+}

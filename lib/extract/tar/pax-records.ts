@@ -1,0 +1,17 @@
+import { invalidArchive } from '../archive-item.js';
+
+/**
+ * Reads `<length> <key>=<value>\n` records by their lengths. The `tar` package splits them at line breaks, and so
+ * silently drops a name that holds one, a name that is not UTF-8, and the keys that mark a sparse file.
+ */
+export function readPaxRecords(bytes: Buffer, into: Map<string, Buffer>): void {
+  for (let at = 0; at < bytes.length && bytes[at] !== 0;) {
+    const [space, equals] = [bytes.indexOf(' ', at), bytes.indexOf('=', at)];
+    const end = at + Number(bytes.toString('latin1', at, space));
+    if (!(space > at && equals > space && end > equals && bytes[end - 1] === 0x0a)) {
+      throw invalidArchive('a pax header is damaged');
+    }
+    into.set(bytes.toString('latin1', space + 1, equals), bytes.subarray(equals + 1, end - 1));
+    at = end;
+  }
+}

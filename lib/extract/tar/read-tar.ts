@@ -1,0 +1,158 @@
+import { isUtf8 } from 'node:buffer';
+import { Header, type HeaderData } from 'tar/header';
+import { MiB, NO_BYTES } from '../../streams/chunks.js';
+import { nextTurnIfDue } from '../../streams/time-slice.js';
+import { type ArchiveItem, cannotRead, invalidArchive, type Reading } from '../archive-item.js';
+import { readPaxRecords } from './pax-records.js';
+
+export const TAR_BLOCK = 512;
+
+const TYPE_OF_FLAG: Record<string, ArchiveItem['type']> = {
+  '0': 'file',
+  '7': 'file',
+  '1': 'hardlink',
+  '2': 'symlink',
+  '3': 'special',
+  '4': 'special',
+  '6': 'special',
+  '5': 'directory',
+  D: 'directory',
+};
+const FLAGS_WITHOUT_DATA = '123456';
+// Pax headers, GNU's long names and links, volume labels and Solaris ACLs.
+const FLAGS_ABOUT_OTHERS = 'xXgLKVA';
+const LARGEST_METADATA = MiB;
+
+/** What earlier blocks have said about the next entry. */
+interface Overrides {
+  pax: Map<string, Buffer>;
+  longName?: Buffer;
+  longLink?: Buffer;
+}
+
+export function isBlank(bytes: Buffer): boolean {
+  return bytes.every((byte) => byte === 0);
+}
+
+/** A v7 tar has no magic, and a damaged one no right checksum. */
+export function startsTar(bytes: Buffer): boolean {
+  return bytes.length >= TAR_BLOCK && (bytes.toString('latin1', 257, 262) === 'ustar' || !!decode(bytes)?.cksumValid);
+}
+
+/** Steps from header to header, and reads no file's data. `needsEnding` is for a tar whose length nothing else vouches for. */
+export async function readTar(reading: Reading, needsEnding: boolean): Promise<ArchiveItem[]> {
+  const { source, limits, signal } = reading;
+  const items: ArchiveItem[] = [];
+  const latest = new Map<string, ArchiveItem>();
+  let overrides: Overrides = { pax: new Map() };
+  let isDescribed = false;
+
+  for (let offset = 0; offset < source.size || needsEnding || isDescribed || offset === 0;) {
+    await nextTurnIfDue();
+    signal.throwIfAborted();
+    const block = await source.read(offset, TAR_BLOCK);
+    if (block.length < TAR_BLOCK) throw invalidArchive('the tar is cut short');
+    // One blank block could be a header that was wiped. Of the second only the start counts, as some tools add bytes.
+    if (isBlank(block) && !isDescribed && isBlank(await source.read(offset + TAR_BLOCK, TAR_BLOCK / 2))) break;
+
+    const flag = block[156] ? String.fromCharCode(block[156]) : '0';
+    const isAboutOthers = FLAGS_ABOUT_OTHERS.includes(flag);
+    const fields = isAboutOthers ? {} : fieldsOf(block, overrides, reading);
+    const header = decode(block, fields);
+    if (!header?.cksumValid) throw invalidArchive(`the header at byte ${offset} is damaged`);
+    const size = FLAGS_WITHOUT_DATA.includes(flag) ? 0 : (header.size ?? 0);
+    const start = offset + TAR_BLOCK;
+    if (start + size > source.size) throw invalidArchive('the tar is cut short');
+    offset = start + Math.ceil(size / TAR_BLOCK) * TAR_BLOCK;
+
+    if (isAboutOthers) {
+      if (size > LARGEST_METADATA) throw cannotRead('a tar header of over 1 MiB');
+      isDescribed = takeOverrides(flag, await source.read(start, size), overrides) || isDescribed;
+      continue;
+    }
+    const item: ArchiveItem = {
+      ...identify(flag, fields, overrides),
+      size: flag === 'D' ? 0 : size,
+      lastModified: header.mtime && !Number.isNaN(header.mtime.getTime()) ? header.mtime : new Date(0),
+      mode: header.mode === undefined ? undefined : header.mode & 0o777,
+      read: (from, to) => source.open(start + from, start + to),
+    };
+    if (item.type === 'hardlink') Object.assign(item, contentOf(latest.get(withoutDot(item.target!))));
+    limits.admit(item.name, item.size);
+    latest.set(withoutDot(item.name), item);
+    items.push(item);
+    [overrides, isDescribed] = [{ pax: new Map() }, false];
+  }
+  return items;
+}
+
+function decode(block: Buffer, fields?: HeaderData): Header | undefined {
+  try {
+    return new Header(block, 0, fields);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Tells whether the data describes the next entry. Global headers hold nothing that we use, such as git's commit id. */
+function takeOverrides(flag: string, data: Buffer, overrides: Overrides): boolean {
+  if (flag === 'L') overrides.longName = untilNul(data);
+  else if (flag === 'K') overrides.longLink = untilNul(data);
+  else if (flag === 'x' || flag === 'X') readPaxRecords(data, overrides.pax);
+  else return false;
+  return true;
+}
+
+/** Names are decoded here, from their bytes, since `Header` knows only UTF-8. */
+function fieldsOf(block: Buffer, { pax, longName, longLink }: Overrides, { decodeName }: Reading): HeaderData {
+  const legacy = (bytes: Buffer): string => decodeName?.(bytes) ?? bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
+  const text = (key: string, fallback: Buffer): string => {
+    const value = pax.get(key);
+    return value?.length ? (isUtf8(value) ? value.toString() : legacy(value)) : legacy(fallback);
+  };
+  const number = (key: string, pattern: RegExp): number | undefined => {
+    const value = pax.get(key)?.toString();
+    if (value && !pattern.test(value)) throw invalidArchive(`a pax header has a bad ${key}`);
+    return value ? Number(value) : undefined;
+  };
+  // Only POSIX headers have a prefix. GNU's keep other things there.
+  const prefix = block.toString('latin1', 257, 263) === 'ustar\0' ? untilNul(block.subarray(345, 500)) : NO_BYTES;
+  const name = Buffer.concat([prefix, Buffer.from(prefix.length > 0 ? '/' : ''), untilNul(block.subarray(0, 100))]);
+  const seconds = number('mtime', /^-?\d+(\.\d*)?$/);
+  return {
+    path: text('path', longName ?? name),
+    linkpath: text('linkpath', longLink ?? untilNul(block.subarray(157, 257))),
+    size: number('size', /^\d{1,15}$/),
+    mtime: seconds === undefined ? undefined : new Date(seconds * 1000),
+  };
+}
+
+function identify(
+  flag: string,
+  { path = '', linkpath }: HeaderData,
+  { pax }: Overrides,
+): Pick<ArchiveItem, 'name' | 'type' | 'target'> {
+  if (flag === 'S' || [...pax.keys()].some((key) => key.startsWith('GNU.sparse.'))) {
+    throw cannotRead(`the sparse file ${JSON.stringify(pax.get('GNU.sparse.name')?.toString() ?? path)}`);
+  }
+  // Old tars mark a folder only by its slash.
+  const type = flag === '0' && path.endsWith('/') ? 'directory' : TYPE_OF_FLAG[flag];
+  if (!type) throw cannotRead(flag === 'M' ? 'a multi-volume tar' : `a tar entry of type ${JSON.stringify(flag)}`);
+  const name = type === 'directory' && !path.endsWith('/') ? `${path}/` : path;
+  return { name, type, target: type === 'symlink' || type === 'hardlink' ? linkpath : undefined };
+}
+
+/** A hard link has the content of an earlier entry, and can lead nowhere else. */
+function contentOf(original: ArchiveItem | undefined): Partial<ArchiveItem> {
+  const hasContent = original?.type === 'file' || original?.type === 'hardlink';
+  return hasContent ? { size: original.size, read: original.read } : { type: 'special' };
+}
+
+function untilNul(bytes: Buffer): Buffer {
+  const end = bytes.indexOf(0);
+  return end === -1 ? bytes : bytes.subarray(0, end);
+}
+
+function withoutDot(name: string): string {
+  return name.replace(/^(\.?\/)+/, '');
+}
