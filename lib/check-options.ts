@@ -1,6 +1,7 @@
 import { ARCHIVE_RULES } from './archive/archive-options.js';
 import { aName, anObject, checkConfig, invalidOption, required, withMethods } from './disk/option-rules.js';
 import { checkDiskConfig } from './drivers/create-driver.js';
+import { EXPORTS_RULES } from './exports/export-backend.js';
 import { SIGNED_URL_RULES } from './http/url-signer.js';
 import type { StorageModuleOptions } from './storage-options.js';
 
@@ -9,6 +10,7 @@ const MODULE_RULES = {
   disks: required(anObject),
   archiver: anObject,
   crcCache: withMethods('an object with get and set', 'get', 'set'),
+  exports: anObject,
   signedUrls: anObject,
 };
 
@@ -27,5 +29,6 @@ export function checkModuleOptions(options: StorageModuleOptions): void {
   }
   for (const name of names) checkDiskConfig(options.disks[name]!, diskSubject(name));
   checkConfig(options.archiver ?? {}, ARCHIVE_RULES, 'StorageModule "archiver"');
+  checkConfig(options.exports ?? {}, EXPORTS_RULES, 'StorageModule "exports"');
   if (options.signedUrls) checkConfig(options.signedUrls, SIGNED_URL_RULES, 'StorageModule "signedUrls"');
 }

@@ -31,6 +31,9 @@ export type { ArchiveStream } from './archive/archive-stream.js';
 export { StorageArchiver } from './archive/storage-archiver.service.js';
 export type { ArchivePlan } from './archive/plan/archive-plan.js';
 export type { CrcStore } from './archive/plan/crc-cache.js';
+export type { SaveOptions, SaveResult } from './archive/save/save-options.js';
+export type { VolumeLimits } from './archive/save/volume-fill.js';
+export type { Volume } from './archive/save/write-volumes.js';
 
 export type { HttpResponse } from './http/http-exchange.js';
 export * from './http/multer-storage.js';
@@ -41,3 +44,8 @@ export type { ExtractOptions, ExtractResult, OpenOptions } from './extract/extra
 export type { ArchiveLimits } from './extract/limits.js';
 export type { OpenedArchive, OpenedEntry } from './extract/opened-archive.js';
 export { StorageExtractor } from './extract/storage-extractor.service.js';
+
+export type { ExportQueue, ExportsOptions } from './exports/export-backend.js';
+export type { ExportPlace, ExportRequest, ExportSource } from './exports/export-request.js';
+export type { ExportState, ExportStatus } from './exports/export-status.js';
+export { StorageExports } from './exports/storage-exports.service.js';

@@ -1,6 +1,7 @@
 import type { ArchiveOptions } from './archive/archive-options.js';
 import type { CrcStore } from './archive/plan/crc-cache.js';
 import type { DiskConfig } from './drivers/disk-config.js';
+import type { ExportsOptions } from './exports/export-backend.js';
 import type { SignedUrlOptions } from './http/url-signer.js';
 
 /** The configuration of {@link StorageModule}. */
@@ -12,6 +13,7 @@ export interface StorageModuleOptions {
   archiver?: ArchiveOptions;
   /** Shares the CRCs that resumed zips need among instances. Defaults to a bounded cache in this process. */
   crcCache?: CrcStore;
+  exports?: ExportsOptions;
   signedUrls?: SignedUrlOptions;
 }
 

@@ -3,6 +3,7 @@ import { CrcCache } from './archive/plan/crc-cache.js';
 import { StorageArchiver } from './archive/storage-archiver.service.js';
 import { FilesystemContract } from './disk/filesystem.contract.js';
 import { DiskRegistry } from './disk-registry.js';
+import { StorageExports } from './exports/storage-exports.service.js';
 import { StorageExtractor } from './extract/storage-extractor.service.js';
 import { StorageDownloads } from './http/storage-downloads.service.js';
 import { diskToken } from './inject-disk.decorator.js';
@@ -31,6 +32,10 @@ export const SERVICES: FactoryProvider[] = [
     StorageArchiver,
     (disks) => new StorageArchiver(disks.get(), disks.options.archiver ?? {}, new CrcCache(disks.options.crcCache)),
   ),
+  fromDisks(StorageExports, (disks) => {
+    const host = { diskNamed: (name?: string) => disks.get(name), archiveDefaults: disks.options.archiver ?? {} };
+    return StorageExports.create(host, disks.options.exports);
+  }),
   fromDisks(StorageExtractor, (disks) => new StorageExtractor(disks.get())),
   fromArchiver(
     StorageDownloads,

@@ -3,12 +3,14 @@ import { childController } from '../streams/abort.js';
 import { prime } from '../streams/run-ahead.js';
 import type { ArchiveEntries } from './archive-entry.js';
 import type { ArchiveOptions } from './archive-options.js';
+import type { ArchiveContext } from './archive-context.js';
 import { ArchiveReport } from './archive-report.js';
 import type { Member } from './formats/member.js';
 import { toMembers } from './members.js';
 import { joinBudget } from './memory-share.js';
 import { type Opened, readAhead } from './read-ahead.js';
-import { type ArchiveContext, selectEntries } from './select.js';
+import type { VolumeLimits } from './save/volume-fill.js';
+import { selectEntries } from './select.js';
 
 // How far to look for a first file among folders, links and skipped files.
 const PRIMING_LIMIT = 64;
@@ -22,8 +24,9 @@ export class ArchiveRun implements ArchiveContext {
 
   constructor(
     readonly disk: Disk,
-    readonly options: ArchiveOptions,
+    readonly options: ArchiveOptions & VolumeLimits,
     shutdown: AbortSignal,
+    readonly isOwnFile?: ArchiveContext['isOwnFile'],
   ) {
     this.lifetime = childController(options.signal, shutdown);
     this.signal = this.lifetime.signal;

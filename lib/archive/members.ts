@@ -6,7 +6,7 @@ import type { Member } from './formats/member.js';
 import { Names } from '../disk/names.js';
 import { openContent } from './open-content.js';
 import type { Opened } from './read-ahead.js';
-import type { ArchiveContext } from './select.js';
+import type { ArchiveContext } from './archive-context.js';
 import { headerOf } from './selected.js';
 
 /** Hands each entry to the writer in its turn, named and with its content open, and keeps the report. */

@@ -3,7 +3,7 @@ import type { StorageError } from '../disk/storage-error.js';
 import { BLOCK_SIZE, type Bytes, collect, MiB } from '../streams/chunks.js';
 import { runAhead } from '../streams/run-ahead.js';
 import { memoryShare } from './memory-share.js';
-import type { ArchiveContext } from './select.js';
+import type { ArchiveContext } from './archive-context.js';
 import type { Selected } from './selected.js';
 
 export const DEFAULT_CONCURRENCY = 32;

@@ -2,20 +2,25 @@ import { posix } from 'node:path';
 import type { DiskEntry } from '../disk/derived-operations.js';
 import type { Disk } from '../disk/disk.js';
 import { passes, PathMatcher } from '../disk/path-matcher.js';
-import { asFolder, findHazard, folderPath } from '../disk/paths.js';
+import { asFolder, compareUtf8, findPathHazard, folderPath, withoutRoot } from '../disk/paths.js';
 import { pathError } from '../disk/storage-error.js';
+import type { ArchiveContext } from './archive-context.js';
 import type { DirectoryEntry } from './archive-entry.js';
-import type { ArchiveReport } from './archive-report.js';
 import type { Selected } from './selected.js';
+
+/** A folder entry that stops at a path, which it includes. */
+export interface BoundedDirectoryEntry extends DirectoryEntry {
+  endAt?: string;
+}
 
 /** Lists a folder entry's files, links and empty folders. Other folders follow from the names in them. */
 export async function* selectFolder(
-  entry: DirectoryEntry,
+  entry: BoundedDirectoryEntry,
   disk: Disk,
-  report: ArchiveReport,
-  signal: AbortSignal,
+  { report, signal, isOwnFile }: ArchiveContext,
 ): AsyncGenerator<Selected> {
-  const { directory, recursive = true, startAfter, filter } = entry;
+  const { directory, recursive = true, startAfter, endAt, filter } = entry;
+  report.lastPath ??= startAfter;
   const base = entry.name === undefined ? folderPath(directory) : asFolder(entry.name);
   const matcher = new PathMatcher(entry);
   const since = new Date(entry.modifiedSince ?? NaN).getTime();
@@ -25,6 +30,7 @@ export async function* selectFolder(
 
   for await (const row of leavesOf(disk.walk(directory, { recursive, startAfter, skipFolder, signal }))) {
     const { type, relative, file, target } = row;
+    if (typeof endAt === 'string' && compareUtf8(withoutRoot(file.path), withoutRoot(endAt)) > 0) return;
     const name = base + relative;
     if (type === 'directory' && (name === '' || (!recursive && relative !== '')) && !row.error) continue;
     // An unreadable folder may hold files that match, so only `ignore` can rule it out.
@@ -32,8 +38,9 @@ export async function* selectFolder(
     if (mayHideFiles ? matcher.ignoresFolder(relative) : !matcher.keeps(relative || './')) continue;
     if (!row.error && (file.lastModified.getTime() < since || (filter && !(await passes(filter, file))))) continue;
 
-    const hazard = findHazard(relative);
+    const hazard = findPathHazard(file.path);
     const error = row.error ?? (hazard ? pathError('INVALID_PATH', file.path, hazard) : undefined);
+    if (type === 'file' && !error && isOwnFile?.(disk, file.path)) continue;
     if (type === 'special' || (type === 'symlink' && leadsOut(relative, target!))) {
       report.skipped.push({ path: file.path, code: type === 'special' ? 'UNSUPPORTED' : 'ACCESS_DENIED' });
       continue;

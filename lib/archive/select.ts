@@ -3,23 +3,12 @@ import type { Disk } from '../disk/disk.js';
 import { fromSourceError } from '../disk/error-mapping.js';
 import { filePath } from '../disk/paths.js';
 import { onAbort, untilAborted } from '../streams/abort.js';
+import type { ArchiveContext } from './archive-context.js';
 import type { ArchiveEntries, ArchiveEntry, ContentEntry, DirectoryEntry, FileEntry } from './archive-entry.js';
-import type { ArchiveOptions } from './archive-options.js';
-import type { ArchiveReport } from './archive-report.js';
 import { checkEntries, checkEntry, type EntryKind } from './check-entry.js';
 import { Names } from '../disk/names.js';
 import { selectFolder } from './select-folder.js';
 import type { Selected } from './selected.js';
-
-/** What the stages of one archive share. `signal` aborts when the archive ends, in whatever way. */
-export interface ArchiveContext {
-  disk: Disk;
-  options: ArchiveOptions;
-  report: ArchiveReport;
-  signal: AbortSignal;
-  /** The caller's streams that have not had their turn. They are released if it never comes. */
-  waitingStreams: Set<unknown>;
-}
 
 /** Turns the caller's entries into single files, links and folders. An array is checked at once, and whole. */
 export function selectEntries(entries: ArchiveEntries, context: ArchiveContext): AsyncGenerator<Selected> {
@@ -73,9 +62,7 @@ async function* select(entries: ArchiveEntries, context: ArchiveContext): AsyncG
       const kind = checkEntry(entry, index++);
       const disk = ((entry as FileEntry).disk as Disk | undefined) ?? context.disk;
       const found =
-        kind === 'directory'
-          ? selectFolder(entry as DirectoryEntry, disk, report, signal)
-          : [selectOne(entry, kind, disk)];
+        kind === 'directory' ? selectFolder(entry as DirectoryEntry, disk, context) : [selectOne(entry, kind, disk)];
       for await (const selected of found) {
         if (!isCounted) report.forecast.add(selected.size);
         yield selected;

@@ -10,6 +10,10 @@ import { type ArchiveStream, toArchiveStream } from './archive-stream.js';
 import { writerFor } from './formats/formats.js';
 import { type ArchivePlan, layoutFor, planArchive } from './plan/archive-plan.js';
 import type { CrcCache } from './plan/crc-cache.js';
+import { formatForPath, SAVE_RULES, type SaveOptions, type SaveResult } from './save/save-options.js';
+import { isSplit } from './save/volume-fill.js';
+import { VolumePaths } from './save/volume-paths.js';
+import { withoutEtag, writeVolumes } from './save/write-volumes.js';
 import { holdContent } from './select.js';
 
 /** Streams archives from any mix of disks. In every method, `disk` defaults to the default disk. */
@@ -47,6 +51,25 @@ export class StorageArchiver implements OnApplicationShutdown {
     });
   }
 
+  /** Streams an archive to a disk, in volumes if asked, and resolves once it is stored. A failure leaves no volume. */
+  save(entries: ArchiveEntries, disk: FilesystemContract | undefined, options: SaveOptions): Promise<SaveResult> {
+    return holdContent(entries, async () => {
+      const settings = withDefaults(this.defaults, options, SAVE_RULES);
+      const source = this.diskOr(disk);
+      const { disk: target = source, path } = settings.to;
+      const paths = new VolumePaths(Disk.from(target, '"to.disk"'), path, isSplit(settings));
+      const format = formatForPath(path, settings);
+      const run = new ArchiveRun(source, settings, this.shutdown.signal, (from, file) => paths.includes(from, file));
+      const volumes = await writeVolumes(entries, run, {
+        disk: paths.disk,
+        format,
+        pathOf: (number) => paths.pathOf(number),
+      });
+      const { lastPath, skipped, renamed } = run.report;
+      return { volumes: volumes.map(withoutEtag), lastPath, skipped, renamed };
+    });
+  }
+
   /** @internal */
   onApplicationShutdown(): void {
     this.shutdown.abort(shuttingDown());
@@ -68,7 +91,11 @@ export class StorageArchiver implements OnApplicationShutdown {
   }
 
   private newRun(disk: FilesystemContract | undefined, options: ArchiveOptions): ArchiveRun {
-    // Only `undefined` means the default disk: a scope that came out null must not widen to the whole of it.
-    return new ArchiveRun(Disk.from(disk === undefined ? this.defaultDisk : disk), options, this.shutdown.signal);
+    return new ArchiveRun(this.diskOr(disk), options, this.shutdown.signal);
+  }
+
+  /** Only `undefined` means the default disk: a scope that came out null must not widen to the whole of it. */
+  private diskOr(disk = this.defaultDisk): Disk {
+    return Disk.from(disk);
   }
 }

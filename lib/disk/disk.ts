@@ -26,7 +26,16 @@ import type {
   Visibility,
 } from './filesystem.contract.js';
 import { checkOptions, invalidOption } from './option-rules.js';
-import { compareUtf8, encodePath, filePath, folderPath, listedPath, namedFolderPath, scopePrefix } from './paths.js';
+import {
+  compareUtf8,
+  encodePath,
+  filePath,
+  folderPath,
+  listedPath,
+  namedFolderPath,
+  scopePrefix,
+  withoutRoot,
+} from './paths.js';
 import type { DriverFile, StorageDriver, UrlSigning } from './storage-driver.js';
 import { pathError, StorageError } from './storage-error.js';
 
@@ -130,7 +139,7 @@ export class Disk extends DerivedOperations {
     const prefix = this.prefix + folderPath(directory);
     checkOptions(options, LIST_RULES, 'List options');
     const { recursive = false, signal } = options;
-    const startAfter = options.startAfter ? this.prefix + options.startAfter.replace(/^\.?\//, '') : undefined;
+    const startAfter = options.startAfter ? this.prefix + withoutRoot(options.startAfter) : undefined;
     const skipFolder = (key: string): boolean => options.skipFolder?.(key.slice(prefix.length)) ?? false;
     try {
       const rows = this.driver.list(prefix, { recursive, startAfter, skipFolder, signal });
@@ -138,7 +147,9 @@ export class Disk extends DerivedOperations {
         const { key, type, target } = row;
         // Checked here so that not even a faulty driver can show a neighbour's file.
         if (!key.startsWith(prefix)) continue;
-        if (startAfter !== undefined && !row.error && compareUtf8(key, startAfter) <= 0) continue;
+        // A folder that cannot be read may hide later paths.
+        const mayHideMore = row.error && type === 'directory';
+        if (startAfter !== undefined && !mayHideMore && compareUtf8(key, startAfter) <= 0) continue;
         const file = this.describe(key, row);
         const error = row.error ? fromDriverError(row.error, file.path) : undefined;
         yield { type, relative: key.slice(prefix.length), file, target, error };

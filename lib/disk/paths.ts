@@ -13,15 +13,24 @@ export function findHazard(path: string): string | undefined {
   return undefined;
 }
 
+export function withoutRoot(path: string): string {
+  return path.replace(LEADING_ROOT, '');
+}
+
 function relativePath(path: unknown): string {
   if (typeof path !== 'string') {
     throw new StorageError('INVALID_PATH', `A path must be a string, not ${path === null ? 'null' : typeof path}`);
   }
-  const relative = path === '.' ? '' : path.replace(LEADING_ROOT, '');
-  // Some servers collapse "." and some do not, so such a key has no certain meaning.
-  const hazard = findHazard(path) ?? (CURRENT_SEGMENT.test(relative) && 'a path cannot hold a "." segment');
+  const hazard = findPathHazard(path);
   if (hazard) throw pathError('INVALID_PATH', path, hazard);
-  return relative;
+  return path === '.' ? '' : withoutRoot(path);
+}
+
+/** Why a path cannot be used on a disk, if so. */
+export function findPathHazard(path: string): string | undefined {
+  // Some servers collapse "." and some do not, so such a key has no certain meaning.
+  const hasDot = path !== '.' && CURRENT_SEGMENT.test(withoutRoot(path));
+  return findHazard(path) ?? (hasDot ? 'a path cannot hold a "." segment' : undefined);
 }
 
 /** A file's path, relative to the disk or scope. */

@@ -1,8 +1,7 @@
 import { availableParallelism } from 'node:os';
+import { Semaphore } from '../../../streams/semaphore.js';
 
-let busy = 0;
-let limit: number | undefined;
-const waiting: (() => void)[] = [];
+let threads: Semaphore | undefined;
 
 /** One more than the cores keeps them all fed, but one of libuv's threads always stays free for files and DNS. */
 function threadLimit(): number {
@@ -11,14 +10,6 @@ function threadLimit(): number {
 }
 
 /** Runs heavy work on libuv's thread pool, under one cap for the whole process. */
-export async function onPool<T>(work: () => Promise<T>): Promise<T> {
-  if (busy < (limit ??= threadLimit())) busy++;
-  else await new Promise<void>((resolve) => waiting.push(resolve));
-  try {
-    return await work();
-  } finally {
-    const next = waiting.shift();
-    if (next) next();
-    else busy--;
-  }
+export function onPool<T>(work: () => Promise<T>): Promise<T> {
+  return (threads ??= new Semaphore(threadLimit())).run(work);
 }

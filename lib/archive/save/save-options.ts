@@ -1,0 +1,29 @@
+import type { FilesystemContract } from '../../disk/filesystem.contract.js';
+import { aString, invalidOption, required, type Rules, withFields } from '../../disk/option-rules.js';
+import type { CreateOptions } from '../archive-options.js';
+import type { ArchiveResult } from '../archive-report.js';
+import { formatOfName } from '../format-names.js';
+import { fullFormat } from '../formats/formats.js';
+import { VOLUME_RULES, type VolumeLimits } from './volume-fill.js';
+import type { Volume } from './write-volumes.js';
+
+/** Options of {@link StorageArchiver.save}. Without a `format`, the extension of `to.path` decides. */
+export interface SaveOptions extends CreateOptions, VolumeLimits {
+  /** `disk` defaults to the disk that the entries come from. */
+  to: { disk?: FilesystemContract; path: string };
+}
+
+/** What was saved. */
+export interface SaveResult extends Pick<ArchiveResult, 'skipped' | 'renamed'> {
+  volumes: Volume[];
+  /** The last path taken from a disk, for the next run's `startAfter`. With nothing new, it is this run's own. */
+  lastPath: string | undefined;
+}
+
+export const SAVE_RULES: Rules = { to: required(withFields({ path: required(aString) })), ...VOLUME_RULES };
+
+export function formatForPath(path: string, options: CreateOptions): string {
+  const format = options.format ?? formatOfName(path);
+  if (format !== undefined) return fullFormat(format, options);
+  throw invalidOption(`${JSON.stringify(path)} does not end in .zip, .tar, .tar.gz or .tgz, so "format" must be given`);
+}

@@ -1,0 +1,62 @@
+import { anInteger, invalidOption, type Rules } from '../../disk/option-rules.js';
+import type { FormatOptions, MemberHeader } from '../formats/member.js';
+import { TAR_BLOCK, tarHeader } from '../formats/tar/tar-records.js';
+
+/** Splits an archive into `name_1.zip`, `name_2.zip` and so on, each of them whole. */
+export interface VolumeLimits {
+  /** No volume is stored larger than this many bytes, but for one that holds a single larger file. */
+  maxVolumeSize?: number;
+  /** The most entries in one volume. */
+  maxVolumeFiles?: number;
+}
+
+export const VOLUME_RULES: Rules = { maxVolumeSize: anInteger(1), maxVolumeFiles: anInteger(1) };
+
+// Both headers and a descriptor, with Zip64, time and AES fields, the cipher's own bytes and deflate's ending.
+const ZIP_RECORDS = 300;
+const ZIP_ENDING = 98;
+const GZIP_FRAME = 64;
+// Deflate grows what it cannot shrink by 0.03% at most.
+const DEFLATE_GROWTH = 1.001;
+
+export function isSplit({ maxVolumeSize, maxVolumeFiles }: VolumeLimits): boolean {
+  return maxVolumeSize !== undefined || maxVolumeFiles !== undefined;
+}
+
+/** Decides what fits in one volume. It assumes that nothing will shrink, and so needs metadata alone. */
+export class VolumeFill {
+  entries = 0;
+  private size: number;
+
+  constructor(
+    private readonly format: string,
+    private readonly options: FormatOptions & VolumeLimits,
+  ) {
+    if (options.maxVolumeSize !== undefined && !['zip', 'tar', 'tar.gz'].includes(format)) {
+      throw invalidOption('"maxVolumeSize" needs the zip, tar or tar.gz format');
+    }
+    this.size = format === 'zip' ? ZIP_ENDING + Buffer.byteLength(options.comment ?? '') : 2 * TAR_BLOCK + GZIP_FRAME;
+  }
+
+  /** Counts the member in if it fits. The first always does, and a stream of unknown size fits beside no other. */
+  take(member: MemberHeader): boolean {
+    const { maxVolumeSize = Infinity, maxVolumeFiles = Infinity } = this.options;
+    const size = maxVolumeSize === Infinity ? 0 : this.size + this.worstSizeOf(member);
+    if (this.entries > 0 && (size > maxVolumeSize || this.entries >= maxVolumeFiles)) return false;
+    this.entries++;
+    this.size = size;
+    return true;
+  }
+
+  private worstSizeOf(member: MemberHeader): number {
+    const { name, size = Infinity, target = '', comment = '' } = member;
+    if (this.format === 'zip')
+      return size * DEFLATE_GROWTH + Buffer.byteLength(name + name + target + comment) + ZIP_RECORDS;
+    if (size === Infinity) return size;
+    const blocks = tarHeader(member).length + Math.ceil(size / TAR_BLOCK) * TAR_BLOCK;
+    // archiver puts more into a pax header than we do.
+    return (
+      (blocks + (this.options.engine === 'archiver' ? 2 * TAR_BLOCK : 0)) * (this.format === 'tar' ? 1 : DEFLATE_GROWTH)
+    );
+  }
+}

@@ -1,0 +1,41 @@
+import type { Disk } from '../../disk/disk.js';
+import { filePath } from '../../disk/paths.js';
+import { splitExtension } from '../../disk/portable-names.js';
+
+/** The paths of one archive's volumes on their disk. */
+export class VolumePaths {
+  /** The path without its extension. */
+  readonly stem: string;
+  private readonly extension: string;
+  private readonly location: string;
+
+  constructor(
+    readonly disk: Disk,
+    path: string,
+    private readonly isSplit: boolean,
+  ) {
+    disk.assertWritable(path);
+    const relative = filePath(path);
+    this.extension = splitExtension(relative.slice(relative.lastIndexOf('/') + 1))[1];
+    this.stem = relative.slice(0, relative.length - this.extension.length);
+    this.location = disk.locate(`${this.stem}_`).slice(0, -1);
+  }
+
+  pathOf(...numbers: number[]): string {
+    return [this.stem, ...(this.isSplit ? numbers : [])].join('_') + this.extension;
+  }
+
+  /** What follows the stem in a file's name, if the file is beside the volumes. It may be on any view of the disk. */
+  suffixOf(disk: Disk, path: string): string | undefined {
+    const location = disk.locate(path);
+    return location.startsWith(this.location) ? location.slice(this.location.length) : undefined;
+  }
+
+  /** Whether a file has the name of a volume, of this run or of an earlier one. */
+  includes(disk: Disk, path: string): boolean {
+    const suffix = this.suffixOf(disk, path);
+    if (!suffix?.endsWith(this.extension)) return false;
+    const numbers = suffix.slice(0, suffix.length - this.extension.length);
+    return this.isSplit ? /^(_[1-9]\d*){1,2}$/.test(numbers) : numbers === '';
+  }
+}

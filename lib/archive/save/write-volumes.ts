@@ -1,0 +1,68 @@
+import type { Disk } from '../../disk/disk.js';
+import { FINISHED, ignore } from '../../streams/abort.js';
+import type { ArchiveEntries } from '../archive-entry.js';
+import type { ArchiveRun } from '../archive-run.js';
+import { contentTypeOfFormat } from '../format-names.js';
+import { writerFor } from '../formats/formats.js';
+import type { Member } from '../formats/member.js';
+import { VolumeFill } from './volume-fill.js';
+
+/** One stored archive. */
+export interface Volume {
+  /** Relative to the disk or scope that it was saved to. */
+  path: string;
+  size: number;
+  entries: number;
+}
+
+export interface StoredVolume extends Volume {
+  etag: string;
+}
+
+export interface VolumeTarget {
+  disk: Disk;
+  format: string;
+  /** Volumes count from 1. */
+  pathOf(number: number): string;
+  /** Sees each volume's members on their way to the writer. */
+  tap?(members: AsyncIterable<Member>, path: string): AsyncIterable<Member>;
+}
+
+/** Streams a run's entries into as many volumes as its limits call for. If one fails, all are deleted. */
+export async function writeVolumes(
+  entries: ArchiveEntries,
+  run: ArchiveRun,
+  target: VolumeTarget,
+): Promise<StoredVolume[]> {
+  const { disk, format } = target;
+  const { options, signal } = run;
+  const volumes: StoredVolume[] = [];
+  try {
+    const write = await writerFor(format, options);
+    let fill = new VolumeFill(format, options);
+    const members = await run.start(entries);
+    let next = await members.next();
+    async function* whileTheyFit(): AsyncGenerator<Member> {
+      for (; !next.done && fill.take(next.value); next = await members.next()) yield next.value;
+    }
+
+    do {
+      const path = target.pathOf(volumes.length + 1);
+      const bytes = write(target.tap?.(whileTheyFit(), path) ?? whileTheyFit(), signal);
+      const { size, etag } = await disk.put(path, bytes, { contentType: contentTypeOfFormat(format), signal });
+      volumes.push({ path, size, entries: fill.entries, etag });
+      fill = new VolumeFill(format, options);
+    } while (!next.done);
+    return volumes;
+  } catch (error) {
+    run.lifetime.abort(error);
+    await disk.delete(volumes.map(({ path }) => path)).catch(ignore);
+    throw signal.reason;
+  } finally {
+    run.lifetime.abort(FINISHED);
+  }
+}
+
+export function withoutEtag({ path, size, entries }: StoredVolume): Volume {
+  return { path, size, entries };
+}

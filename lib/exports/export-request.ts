@@ -1,0 +1,91 @@
+import type { DirectoryEntry } from '../archive/archive-entry.js';
+import { ARCHIVE_RULES, type CreateOptions } from '../archive/archive-options.js';
+import { VOLUME_RULES, type VolumeLimits } from '../archive/save/volume-fill.js';
+import {
+  aBoolean,
+  aDate,
+  aName,
+  anObject,
+  aString,
+  checkConfig,
+  invalidOption,
+  required,
+  rule,
+  type Rules,
+} from '../disk/option-rules.js';
+import { SELECTION_RULES } from '../disk/path-matcher.js';
+
+const PLAIN_OPTIONS = [
+  'zlib',
+  'store',
+  'gzip',
+  'gzipOptions',
+  'comment',
+  'forceZip64',
+  'onError',
+  'onDuplicate',
+  'portableNames',
+] as const;
+
+/** A disk by its name, or a scope of it. Build this on the server: never take it from a request body. */
+export interface ExportPlace {
+  /** Defaults to the default disk. */
+  disk?: string;
+  scope?: string;
+}
+
+/** A folder to export. */
+export interface ExportSource
+  extends
+    ExportPlace,
+    Partial<
+      Pick<DirectoryEntry, 'directory' | 'name' | 'glob' | 'ignore' | 'recursive' | 'startAfter' | 'modifiedSince'>
+    > {}
+
+/** An export, as plain data. */
+export interface ExportRequest extends VolumeLimits, Pick<CreateOptions, 'format' | (typeof PLAIN_OPTIONS)[number]> {
+  /** Only the same owner can see or cancel the export. */
+  owner: string;
+  sources: ExportSource[];
+  /** `{id}` in the path becomes the export's id, so that two exports never share a file. */
+  to: ExportPlace & { path: string };
+  /** Also writes `name.manifest.json`, with each file's size, SHA-256 and volume, and what was skipped. */
+  manifest?: boolean;
+}
+
+const PLACE_RULES: Rules = { disk: aString, scope: aString };
+
+const SOURCE_RULES: Rules = {
+  ...PLACE_RULES,
+  directory: aString,
+  name: aString,
+  glob: SELECTION_RULES.glob!,
+  ignore: SELECTION_RULES.ignore!,
+  recursive: aBoolean,
+  startAfter: aString,
+  modifiedSince: aDate,
+};
+
+const REQUEST_RULES: Rules = {
+  owner: required(aName),
+  sources: required(rule('an array of at least one source', (value) => Array.isArray(value) && value.length > 0)),
+  to: required(anObject),
+  format: aName,
+  manifest: aBoolean,
+  ...VOLUME_RULES,
+  ...Object.fromEntries(PLAIN_OPTIONS.map((name) => [name, ARCHIVE_RULES[name]!])),
+};
+
+/** Refuses whatever is not plain data: a password must not be stored, and a function would be dropped silently. */
+export function checkRequest(request: ExportRequest): void {
+  checkConfig(request, REQUEST_RULES, 'The export');
+  checkPlace(request.to, { ...PLACE_RULES, path: required(aString) }, 'The export\'s "to"');
+  request.sources.forEach((source, index) => checkPlace(source, SOURCE_RULES, `Source ${index}`));
+}
+
+function checkPlace(place: ExportPlace, rules: Rules, subject: string): void {
+  checkConfig(place, rules, subject);
+  // A tenant's scope that came out undefined must not widen to the whole disk.
+  if ('scope' in place && place.scope === undefined)
+    throw invalidOption(`${subject}: "scope" is present but undefined`);
+}

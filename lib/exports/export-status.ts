@@ -1,0 +1,27 @@
+import type { Volume } from '../archive/save/write-volumes.js';
+import type { ArchiveProgress } from '../disk/progress.js';
+import type { StorageErrorCode } from '../disk/storage-error.js';
+
+/** Where an export stands. The last three are final. */
+export type ExportState = 'queued' | 'running' | 'done' | 'failed' | 'cancelled';
+
+/** What an owner may know of an export. It is plain data, and safe to send to them. */
+export interface ExportStatus {
+  id: string;
+  state: ExportState;
+  /** The totals are known once the sources have been listed. */
+  progress: ArchiveProgress;
+  /** The volumes finished so far, in order. Their paths are relative to the disk or scope in `to`. */
+  volumes: Volume[];
+  /** How many files were left out. The manifest names them. */
+  skipped: number;
+  /** The manifest's path, once the export is done. */
+  manifest?: string;
+  error?: { code: StorageErrorCode; message: string; path?: string };
+  /** When the record and the volumes will be deleted, in ISO 8601. Set once the state is final. */
+  expiresAt?: string;
+}
+
+export function isFinal(state: ExportState): boolean {
+  return state !== 'queued' && state !== 'running';
+}

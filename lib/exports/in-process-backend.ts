@@ -1,0 +1,100 @@
+import { backOff } from '../disk/retry.js';
+import { shuttingDown } from '../disk/storage-error.js';
+import { childController, ignore } from '../streams/abort.js';
+import { Semaphore } from '../streams/semaphore.js';
+import type { ExportBackend, ExportSettings, Task, TaskWorker } from './export-backend.js';
+import type { ExportRecord } from './export-record.js';
+import { isFinal } from './export-status.js';
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** Records and jobs in this process's memory. */
+export class InProcessBackend implements ExportBackend {
+  private readonly records = new Map<string, ExportRecord>();
+  private readonly timers = new Map<string, NodeJS.Timeout>();
+  private readonly pending = new Set<Promise<void>>();
+  private readonly shutdown = childController();
+  private readonly slots: Semaphore;
+
+  constructor(
+    private readonly worker: TaskWorker,
+    private readonly settings: ExportSettings,
+  ) {
+    this.slots = new Semaphore(settings.concurrency);
+  }
+
+  async create(id: string, record: ExportRecord): Promise<void> {
+    this.shutdown.signal.throwIfAborted();
+    this.records.set(id, structuredClone(record));
+  }
+
+  async load(id: string): Promise<ExportRecord | undefined> {
+    const record = this.records.get(id);
+    return record && { ...record };
+  }
+
+  async update(id: string, fields: Partial<ExportRecord>): Promise<boolean> {
+    const record = this.records.get(id);
+    if (!record || isFinal(record.state)) return false;
+    Object.assign(record, structuredClone(fields));
+    return true;
+  }
+
+  async remove(id: string): Promise<void> {
+    this.records.delete(id);
+    this.timers.delete(id);
+  }
+
+  async enqueue(task: Task, delayMs = 0): Promise<void> {
+    if (delayMs === 0) this.track(this.attempt(task));
+    else if (!this.timers.has(task.id)) this.runLater(task, delayMs);
+  }
+
+  async enqueueFlow(tasks: Task[], last: Task): Promise<void> {
+    // Each lane queues one task at a time, so a large export takes turns with those that come after it.
+    const queue = tasks.values();
+    const lane = async (): Promise<void> => {
+      for (const task of queue) await this.attempt(task);
+    };
+    this.track(Promise.all(Array.from({ length: this.settings.concurrency }, lane)).then(() => this.attempt(last)));
+  }
+
+  startWork(): void {
+    // Tasks run as they come.
+  }
+
+  /** Nobody else could take the tasks, so their exports fail and their volumes are deleted. */
+  async stopWork(): Promise<void> {
+    this.shutdown.abort(shuttingDown());
+    while (this.pending.size > 0) await Promise.all(this.pending);
+  }
+
+  async close(): Promise<void> {
+    this.timers.forEach((timer) => clearTimeout(timer));
+  }
+
+  private runLater(task: Task, delayMs: number): void {
+    const wait = Math.min(delayMs, LONGEST_TIMER_MS);
+    const due = (): void => (wait < delayMs ? this.runLater(task, delayMs - wait) : this.track(this.attempt(task)));
+    this.timers.set(task.id, setTimeout(due, wait).unref());
+  }
+
+  private track(work: Promise<void>): void {
+    this.pending.add(work);
+    void work.finally(() => this.pending.delete(work));
+  }
+
+  /** Never rejects. */
+  private async attempt(task: Task): Promise<void> {
+    const { signal } = this.shutdown;
+    for (let tries = 1; ; tries++) {
+      try {
+        return await this.slots.run(() => this.worker.run(task, signal));
+      } catch (error) {
+        const isLast = tries >= this.settings.attempts || !this.worker.isWorthRetrying(error);
+        if (isLast) return this.worker.giveUp(task, error).catch(ignore);
+        await backOff(tries + 3, signal).catch(ignore);
+      }
+    }
+  }
+}

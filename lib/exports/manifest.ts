@@ -1,0 +1,86 @@
+import { createHash } from 'node:crypto';
+import { posix } from 'node:path';
+import type { Member } from '../archive/formats/member.js';
+import type { VolumePaths } from '../archive/save/volume-paths.js';
+import type { FileMetadata } from '../disk/filesystem.contract.js';
+import type { PathFailure } from '../disk/storage-error.js';
+import { BLOCK_SIZE, inBlocks } from '../streams/chunks.js';
+
+const MANIFEST_VERSION = 1;
+const LISTS = ['files', 'skipped'] as const;
+
+/** What follows the archive's stem in the name of a manifest, or of a piece of one. */
+export const MANIFEST_SUFFIX = /^\.manifest\.(json|[\w-]+\.\d+\.(files|skipped))$/;
+
+/** Collects the rows of one span. */
+export interface ManifestPart {
+  tap(members: AsyncIterable<Member>, volumePath: string): AsyncIterable<Member>;
+  save(skipped: PathFailure[]): Promise<void>;
+}
+
+/** Each job leaves its rows beside the volumes, and the last joins them. No row passes through the queue. */
+export class Manifest {
+  constructor(
+    private readonly paths: VolumePaths,
+    private readonly id: string,
+  ) {}
+
+  startPart(index: number): ManifestPart {
+    const rows: string[] = [];
+    async function* tap(members: AsyncIterable<Member>, volumePath: string): AsyncGenerator<Member> {
+      for await (const member of members) {
+        const { name, size, type, body } = member;
+        const hash = createHash('sha256');
+        async function* hashed(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+          for await (const chunk of chunks) yield (hash.update(chunk), chunk);
+        }
+        if (Buffer.isBuffer(body)) hash.update(body);
+        yield Buffer.isBuffer(body) ? member : { ...member, body: hashed(body) };
+        if (type === 'file')
+          rows.push(rowOf({ name, size, sha256: hash.digest('hex'), volume: posix.basename(volumePath) }));
+      }
+    }
+    const save = async (skipped: PathFailure[]): Promise<void> => {
+      await this.paths.disk.put(this.piecePath(index, 'files'), inBlocks(asBuffers(rows), BLOCK_SIZE));
+      await this.paths.disk.put(this.piecePath(index, 'skipped'), skipped.map(rowOf).join(''));
+    };
+    return { tap, save };
+  }
+
+  join(spans: number, signal: AbortSignal): Promise<FileMetadata> {
+    return this.paths.disk.put(`${this.paths.stem}.manifest.json`, this.text(spans, signal), { signal });
+  }
+
+  deletePieces(indexes: Iterable<number>): Promise<void> {
+    return this.paths.disk.delete([...indexes].flatMap((index) => LISTS.map((list) => this.piecePath(index, list))));
+  }
+
+  private async *text(spans: number, signal: AbortSignal): AsyncGenerator<string | Buffer> {
+    yield `{"version":${MANIFEST_VERSION}`;
+    for (const list of LISTS) {
+      yield `,\n"${list}":[`;
+      // Every row starts with a comma, which the first must lose.
+      let skip = 1;
+      for (let index = 0; index < spans; index++) {
+        for await (const chunk of await this.paths.disk.getStream(this.piecePath(index, list), { signal })) {
+          yield chunk.subarray(skip);
+          skip = 0;
+        }
+      }
+      yield '\n]';
+    }
+    yield '}\n';
+  }
+
+  private piecePath(index: number, list: string): string {
+    return `${this.paths.stem}.manifest.${this.id}.${index}.${list}`;
+  }
+}
+
+function rowOf(fields: object): string {
+  return `,\n${JSON.stringify(fields)}`;
+}
+
+async function* asBuffers(rows: string[]): AsyncGenerator<Buffer> {
+  for (const row of rows) yield Buffer.from(row);
+}
