@@ -1,8 +1,10 @@
 export { InjectDisk } from './inject-disk.decorator.js';
+export { StorageHealth, type StorageHealthResult } from './storage-health.service.js';
 export type { StorageModuleOptions, StorageOptionsFactory } from './storage-options.js';
 export { StorageModule, type StorageModuleAsyncOptions } from './storage.module.js';
 export { StorageService } from './storage.service.js';
 
+export type { ArchiveTrace, DiskTrace } from './disk/diagnostics.js';
 export * from './disk/filesystem.contract.js';
 export type {
   DriverEntry,

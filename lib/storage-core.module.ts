@@ -5,7 +5,7 @@ import { SignedUrlHandler } from './http/signed-url-handler.js';
 import { mountSignedUrls } from './http/signed-url-route.js';
 import type { StorageModuleOptions } from './storage-options.js';
 
-const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } = new ConfigurableModuleBuilder<StorageModuleOptions>({
+export const { ConfigurableModuleClass, MODULE_OPTIONS_TOKEN } = new ConfigurableModuleBuilder<StorageModuleOptions>({
   alwaysTransient: true,
 })
   .setFactoryMethodName('createStorageOptions')

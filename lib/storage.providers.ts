@@ -7,17 +7,11 @@ import { StorageExports } from './exports/storage-exports.service.js';
 import { StorageExtractor } from './extract/storage-extractor.service.js';
 import { StorageDownloads } from './http/storage-downloads.service.js';
 import { diskToken } from './inject-disk.decorator.js';
+import { StorageHealth } from './storage-health.service.js';
 import { StorageService } from './storage.service.js';
 
 function fromDisks(token: InjectionToken, make: (disks: DiskRegistry) => unknown): FactoryProvider {
   return { provide: token, inject: [DiskRegistry], useFactory: make };
-}
-
-function fromArchiver(
-  token: InjectionToken,
-  make: (archiver: StorageArchiver, disks: DiskRegistry) => unknown,
-): FactoryProvider {
-  return { provide: token, inject: [StorageArchiver, DiskRegistry], useFactory: make };
 }
 
 export function diskProvider(name: string): FactoryProvider {
@@ -37,8 +31,11 @@ export const SERVICES: FactoryProvider[] = [
     return StorageExports.create(host, disks.options.exports);
   }),
   fromDisks(StorageExtractor, (disks) => new StorageExtractor(disks.get())),
-  fromArchiver(
-    StorageDownloads,
-    (archiver, disks) => new StorageDownloads(archiver, disks.get(), disks.options.archiver ?? {}),
-  ),
+  fromDisks(StorageHealth, (disks) => new StorageHealth(disks)),
+  {
+    provide: StorageDownloads,
+    inject: [StorageArchiver, DiskRegistry],
+    useFactory: (archiver: StorageArchiver, disks: DiskRegistry) =>
+      new StorageDownloads(archiver, disks.get(), disks.options.archiver ?? {}),
+  },
 ];

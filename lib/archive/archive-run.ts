@@ -1,3 +1,4 @@
+import { type ArchiveTrace, traceLifetime } from '../disk/diagnostics.js';
 import type { Disk } from '../disk/disk.js';
 import { childController } from '../streams/abort.js';
 import { prime } from '../streams/run-ahead.js';
@@ -26,6 +27,7 @@ export class ArchiveRun implements ArchiveContext {
     readonly disk: Disk,
     readonly options: ArchiveOptions & VolumeLimits,
     shutdown: AbortSignal,
+    trace: ArchiveTrace,
     readonly isOwnFile?: ArchiveContext['isOwnFile'],
   ) {
     this.lifetime = childController(options.signal, shutdown);
@@ -33,6 +35,7 @@ export class ArchiveRun implements ArchiveContext {
     this.report = new ArchiveReport(options.onError === 'skip');
     if (options.onProgress) this.report.progressListeners.push(options.onProgress);
     joinBudget(this.signal);
+    traceLifetime(trace, this.signal, () => ({ entries: this.report.entries, bytes: this.report.bytes }));
   }
 
   /** Resolves once the first file is open, so that the commonest failures come before any byte is sent. */

@@ -47,7 +47,12 @@ export class StorageArchiver implements OnApplicationShutdown {
     return holdContent(entries, async () => {
       const settings = withDefaults(this.defaults, options);
       const shared = { cache: this.crcCache, shutdown: this.shutdown.signal };
-      return planArchive(entries, layoutFor(settings), this.newRun(disk, settings), shared);
+      const layout = layoutFor(settings);
+      const run = new ArchiveRun(this.diskOr(disk), settings, shared.shutdown, {
+        operation: 'plan',
+        format: layout.format,
+      });
+      return planArchive(entries, layout, run, shared);
     });
   }
 
@@ -59,7 +64,9 @@ export class StorageArchiver implements OnApplicationShutdown {
       const { disk: target = source, path } = settings.to;
       const paths = new VolumePaths(Disk.from(target, '"to.disk"'), path, isSplit(settings));
       const format = formatForPath(path, settings);
-      const run = new ArchiveRun(source, settings, this.shutdown.signal, (from, file) => paths.includes(from, file));
+      const run = new ArchiveRun(source, settings, this.shutdown.signal, { operation: 'save', format }, (from, file) =>
+        paths.includes(from, file),
+      );
       const volumes = await writeVolumes(entries, run, {
         disk: paths.disk,
         format,
@@ -84,14 +91,10 @@ export class StorageArchiver implements OnApplicationShutdown {
     return holdContent(entries, async () => {
       const options = withDefaults(this.defaults, given);
       const write = await writerFor(format, options);
-      const run = this.newRun(disk, options);
+      const run = new ArchiveRun(this.diskOr(disk), options, this.shutdown.signal, { operation: 'create', format });
       const members = await run.start(entries);
       return toArchiveStream(write(members, run.signal), run.report, run.lifetime);
     });
-  }
-
-  private newRun(disk: FilesystemContract | undefined, options: ArchiveOptions): ArchiveRun {
-    return new ArchiveRun(this.diskOr(disk), options, this.shutdown.signal);
   }
 
   /** Only `undefined` means the default disk: a scope that came out null must not widen to the whole of it. */

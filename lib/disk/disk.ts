@@ -1,4 +1,4 @@
-import { untilAborted } from '../streams/abort.js';
+import { orAbort, untilAborted } from '../streams/abort.js';
 import { chunksOf, NO_BYTES } from '../streams/chunks.js';
 import { inBatches } from '../streams/run-ahead.js';
 import { BODY_KINDS, bytesOf, discard, holdErrors, isFileBody, isInMemory, readBody } from './body.js';
@@ -14,6 +14,7 @@ import { checkedRead } from './checked-read.js';
 import { unquote } from './conditions.js';
 import { contentTypeOf } from './content-type.js';
 import { DerivedOperations, type DiskEntry, type OpenedFile, type WalkOptions } from './derived-operations.js';
+import { traceDisk } from './diagnostics.js';
 import { fromDriverError, noSuchFile } from './error-mapping.js';
 import type {
   FileBody,
@@ -56,7 +57,7 @@ export interface Backend {
 export class Disk extends DerivedOperations {
   constructor(
     private readonly backend: Backend,
-    private readonly prefix = '',
+    readonly prefix = '',
     private readonly isReadOnly = false,
   ) {
     super();
@@ -141,6 +142,8 @@ export class Disk extends DerivedOperations {
     const { recursive = false, signal } = options;
     const startAfter = options.startAfter ? this.prefix + withoutRoot(options.startAfter) : undefined;
     const skipFolder = (key: string): boolean => options.skipFolder?.(key.slice(prefix.length)) ?? false;
+    const end = traceDisk({ operation: 'list', disk: this.backend.name, path: directory });
+    let failure: unknown;
     try {
       const rows = this.driver.list(prefix, { recursive, startAfter, skipFolder, signal });
       for await (const row of untilAborted(rows, signal)) {
@@ -155,8 +158,9 @@ export class Disk extends DerivedOperations {
         yield { type, relative: key.slice(prefix.length), file, target, error };
       }
     } catch (error) {
-      signal?.throwIfAborted();
-      throw fromDriverError(error, directory);
+      throw (failure = signal?.aborted ? signal.reason : fromDriverError(error, directory));
+    } finally {
+      end({ error: failure });
     }
   }
 
@@ -226,6 +230,15 @@ export class Disk extends DerivedOperations {
     );
   }
 
+  /** Throws unless the backend can be reached. */
+  async ping(signal: AbortSignal): Promise<void> {
+    await this.run('ping', '', () => orAbort(Promise.resolve(this.driver.ping?.()), signal), signal);
+    for await (const { error } of this.walk('', { signal })) {
+      if (error?.path === '') throw error;
+      return;
+    }
+  }
+
   url(path: string): string {
     const key = this.key(path);
     const { publicUrl } = this.backend;
@@ -256,7 +269,7 @@ export class Disk extends DerivedOperations {
     return this.run(method, path, () => signer[method]!(key, { ...options, expiresIn }));
   }
 
-  private get driver(): StorageDriver {
+  get driver(): StorageDriver {
     return this.backend.driver;
   }
 
@@ -306,13 +319,16 @@ export class Disk extends DerivedOperations {
     throw new StorageError(first.code, message, { path: first.path, cause: first.cause, failures });
   }
 
-  private async run<T>(_operation: string, path: string, call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+  private async run<T>(operation: string, path: string, call: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const end = traceDisk({ operation, disk: this.backend.name, path });
+    let failure: unknown;
     try {
       signal?.throwIfAborted();
       return await call();
     } catch (error) {
-      signal?.throwIfAborted();
-      throw fromDriverError(error, path);
+      throw (failure = signal?.aborted ? signal.reason : fromDriverError(error, path));
+    } finally {
+      end({ error: failure });
     }
   }
 }

@@ -88,6 +88,8 @@ export interface StorageDriver {
   url?(key: string): string;
   temporaryUrl?(key: string, options: TemporaryUrlOptions & { expiresIn: number }): Promise<string>;
   temporaryUploadUrl?(key: string, options: TemporaryUploadUrlOptions & { expiresIn: number }): Promise<string>;
+  /** For a health check: throws if the backend is down in a way that a listing would not show. */
+  ping?(): Promise<void>;
   /** Called once, when the application shuts down. */
   close?(): Promise<void> | void;
 }

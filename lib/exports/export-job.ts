@@ -52,7 +52,7 @@ export class ExportJob {
   /** Lists the sources once, and cuts them into one span for each volume. */
   async plan(signal: AbortSignal): Promise<NonNullable<ExportRecord['plan']>> {
     const plan = { spans: [{ from: { source: 0 } }] as Span[], entries: 0, bytes: 0 };
-    const run = this.newRun(signal);
+    const run = this.newRun('plan', signal);
     let fill = this.newFill();
     let reached: Position = { source: 0 };
     try {
@@ -71,6 +71,9 @@ export class ExportJob {
         }
       }
       return plan;
+    } catch (error) {
+      run.lifetime.abort(error);
+      throw error;
     } finally {
       run.lifetime.abort(FINISHED);
     }
@@ -78,7 +81,7 @@ export class ExportJob {
 
   /** Writes one span, in place of any earlier try. `progress` is kept up to date meanwhile. */
   async write(index: number, span: Span, progress: SpanState, signal: AbortSignal): Promise<Required<SpanState>> {
-    const run = this.newRun(signal);
+    const run = this.newRun('export', signal);
     const { report } = run;
     report.progressListeners.push(() => Object.assign(progress, { entries: report.entries, bytes: report.bytes }));
     const part = this.manifest?.startPart(index);
@@ -133,11 +136,11 @@ export class ExportJob {
     return new VolumeFill(this.format, this.options);
   }
 
-  private newRun(signal: AbortSignal): ArchiveRun {
+  private newRun(operation: string, signal: AbortSignal): ArchiveRun {
     const isOwn = (disk: Disk, path: string): boolean =>
       this.paths.includes(disk, path) ||
       (!!this.manifest && MANIFEST_SUFFIX.test(this.paths.suffixOf(disk, path) ?? ''));
-    return new ArchiveRun(this.paths.disk, this.options, signal, isOwn);
+    return new ArchiveRun(this.paths.disk, this.options, signal, { operation, format: this.format }, isOwn);
   }
 }
 

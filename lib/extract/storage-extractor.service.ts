@@ -1,4 +1,5 @@
 import type { OnApplicationShutdown } from '@nestjs/common';
+import { type ArchiveTrace, traceArchive } from '../disk/diagnostics.js';
 import { Disk } from '../disk/disk.js';
 import type { FilesystemContract } from '../disk/filesystem.contract.js';
 import { checkOptions } from '../disk/option-rules.js';
@@ -14,7 +15,7 @@ import {
 } from './extract-options.js';
 import { Extraction } from './extraction.js';
 import { ExtractionTarget } from './extraction-target.js';
-import { openArchive } from './open-archive.js';
+import { type ArchiveDisk, openArchive } from './open-archive.js';
 import type { OpenedArchive } from './opened-archive.js';
 
 /** Reads zip, tar and tar.gz archives. `archive` is a path on `disk`, which defaults to the default disk, or bytes. */
@@ -31,7 +32,7 @@ export class StorageExtractor implements OnApplicationShutdown {
     options: OpenOptions = {},
   ): Promise<OpenedArchive> {
     checkOptions(options, OPEN_RULES, 'Open options');
-    return openArchive(archive, Disk.from(disk), { ...options, wantsLinkTargets: true }, this.shutdown.signal);
+    return this.openTraced(archive, Disk.from(disk), { ...options, wantsLinkTargets: true });
   }
 
   /** Writes an archive's files to a disk or scope. If it fails, it removes the files that it created. */
@@ -47,10 +48,14 @@ export class StorageExtractor implements OnApplicationShutdown {
     to.assertWritable(directory);
     const folder = folderPath(directory) && namedFolderPath(directory);
 
-    const opened = await openArchive(archive, from, { ...options, wantsLinkTargets: false }, this.shutdown.signal);
+    const opened = await this.openTraced(archive, from, { ...options, wantsLinkTargets: false });
     const target = new ExtractionTarget(to, folder, opened.lifetime.signal);
     try {
-      return await new Extraction(opened, target, options).run();
+      const extracting = (): Promise<ExtractResult> => new Extraction(opened, target, options).run();
+      return await traced({ operation: 'extract', format: opened.format }, extracting, ({ files, bytes }) => ({
+        entries: files,
+        bytes,
+      }));
     } catch (error) {
       opened.lifetime.abort(error);
       await target.undo();
@@ -63,5 +68,33 @@ export class StorageExtractor implements OnApplicationShutdown {
   /** @internal */
   onApplicationShutdown(): void {
     this.shutdown.abort(shuttingDown());
+  }
+
+  private openTraced(
+    archive: string | Uint8Array,
+    disk: Disk,
+    options: OpenOptions & { wantsLinkTargets: boolean },
+  ): Promise<ArchiveDisk> {
+    const opening = (): Promise<ArchiveDisk> => openArchive(archive, disk, options, this.shutdown.signal);
+    return traced({ operation: 'open' }, opening, ({ format, catalogue }) => ({
+      format,
+      entries: catalogue.entries.length,
+    }));
+  }
+}
+
+async function traced<T>(
+  trace: ArchiveTrace,
+  work: () => Promise<T>,
+  summarise: (result: T) => Partial<ArchiveTrace>,
+): Promise<T> {
+  const end = traceArchive(trace);
+  try {
+    const result = await work();
+    end(summarise(result));
+    return result;
+  } catch (error) {
+    end({ error });
+    throw error;
   }
 }

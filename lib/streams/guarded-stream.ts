@@ -2,6 +2,8 @@ import { Logger } from '@nestjs/common';
 import { Readable } from 'node:stream';
 import { FINISHED, ignore, onAbort } from './abort.js';
 
+const CLOSED_EARLY = new Error('The stream was closed before its end');
+
 /** A Writable or an HTTP response. */
 interface Destination extends NodeJS.WritableStream {
   destroyed?: boolean;
@@ -45,7 +47,7 @@ export class GuardedStream extends Readable {
   }
 
   override _destroy(error: Error | null, callback: (error: Error | null) => void): void {
-    this.lifetime.abort(error ?? FINISHED);
+    this.lifetime.abort(error ?? (this.readableEnded ? FINISHED : CLOSED_EARLY));
     this.chunks.return?.().catch(ignore);
     if (!this.readableEnded) this.destinations.forEach(breakOff);
     callback(error);

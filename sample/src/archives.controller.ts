@@ -1,5 +1,6 @@
-import { Controller, Get, StreamableFile, UseGuards } from '@nestjs/common';
-import { StorageArchiver, StorageService } from 'nestjs-storage-archiver';
+import { Body, Controller, Get, Post, Res, UseGuards } from '@nestjs/common';
+import type { Response } from 'express';
+import { StorageDownloads, StorageService } from 'nestjs-storage-archiver';
 import { DemoUserGuard, User } from './demo-user.guard.js';
 
 @Controller('me')
@@ -7,23 +8,38 @@ import { DemoUserGuard, User } from './demo-user.guard.js';
 export class ArchivesController {
   constructor(
     private readonly storage: StorageService,
-    private readonly archiver: StorageArchiver,
+    private readonly downloads: StorageDownloads,
   ) {}
 
   @Get('archive.zip')
-  async zip(@User() user: string): Promise<StreamableFile> {
-    const stream = await this.archiver.createZip([{ directory: '' }], this.storage.scope(`users/${user}`));
-    return new StreamableFile(stream, { type: 'application/zip', disposition: `attachment; filename="${user}.zip"` });
+  async zip(@User() user: string, @Res() res: Response): Promise<void> {
+    const disk = this.storage.scope(`users/${user}`);
+    await this.downloads.sendArchive(res, [{ directory: '' }], disk, { filename: `${user}.zip` });
   }
 
   @Get('archive.tar.gz')
-  async tarGz(@User() user: string): Promise<StreamableFile> {
-    const stream = await this.archiver.createTar([{ directory: '' }], this.storage.scope(`users/${user}`), {
-      gzip: true,
-    });
-    return new StreamableFile(stream, {
-      type: 'application/gzip',
-      disposition: `attachment; filename="${user}.tar.gz"`,
-    });
+  async tarGz(@User() user: string, @Res() res: Response): Promise<void> {
+    const disk = this.storage.scope(`users/${user}`);
+    await this.downloads.sendArchive(res, [{ directory: '' }], disk, { filename: `${user}.tar.gz` });
+  }
+
+  /** With a length, for a progress bar, and ranges, to resume after a drop. */
+  @Get('everything.zip')
+  async resumable(@User() user: string, @Res() res: Response): Promise<void> {
+    const disk = this.storage.scope(`users/${user}`);
+    await this.downloads.sendArchive(res, [{ directory: '' }], disk, { filename: `${user}.zip`, resumable: true });
+  }
+
+  /** The paths come from the client, and none can lead out of the scope. */
+  @Post('selection')
+  async selection(
+    @User() user: string,
+    @Body('paths') paths: string | string[] = [],
+    @Body('format') format: string,
+    @Res() res: Response,
+  ): Promise<void> {
+    const entries = [paths].flat().map((path) => ({ path }));
+    const filename = format === 'tar.gz' ? 'selection.tar.gz' : 'selection.zip';
+    await this.downloads.sendArchive(res, entries, this.storage.scope(`users/${user}`), { filename });
   }
 }

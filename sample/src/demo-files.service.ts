@@ -1,7 +1,7 @@
 import { Injectable, type OnModuleInit } from '@nestjs/common';
 import { StorageService } from 'nestjs-storage-archiver';
 
-const sales = Array.from({ length: 20_000 }, (_, row) => `${row + 1},item-${row % 97},${(row * 37) % 1000}\n`);
+const sales = Array.from({ length: 80_000 }, (_, row) => `${row + 1},item-${row % 97},${(row * 37) % 1000}\n`);
 
 const FILES_OF_USER: Record<string, Record<string, string>> = {
   alice: {

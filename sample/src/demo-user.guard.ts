@@ -3,7 +3,7 @@ import type { Request } from 'express';
 
 export const DEMO_USERS = ['alice', 'bob'];
 
-type SignedInRequest = Request & { user?: string };
+export type SignedInRequest = Request & { user?: string };
 
 /**
  * THIS STANDS IN FOR REAL AUTHENTICATION. It believes whatever the `x-demo-user` header or the `demo-user` cookie

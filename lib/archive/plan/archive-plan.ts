@@ -1,6 +1,7 @@
 import type { Readable } from 'node:stream';
 import { aRange } from '../../disk/call-options.js';
 import { resolveRange } from '../../disk/conditions.js';
+import { traceLifetime } from '../../disk/diagnostics.js';
 import type { ByteRange } from '../../disk/filesystem.contract.js';
 import { checkOptions, invalidOption } from '../../disk/option-rules.js';
 import { childController, FINISHED } from '../../streams/abort.js';
@@ -42,7 +43,12 @@ export async function planArchive(
   run: ArchiveRun,
   { cache, shutdown }: { cache: CrcCache; shutdown: AbortSignal },
 ): Promise<ArchivePlan> {
-  const blueprint = await drawBlueprint(entries, layout, run).finally(() => run.lifetime.abort(FINISHED));
+  const blueprint = await drawBlueprint(entries, layout, run).catch((error: unknown) => {
+    run.lifetime.abort(error);
+    throw error;
+  });
+  run.report.entries = blueprint.entries.length;
+  run.lifetime.abort(FINISHED);
   const { size, etag } = blueprint;
   const { concurrency = DEFAULT_CONCURRENCY, signal } = run.options;
 
@@ -52,9 +58,10 @@ export async function planArchive(
     const { start, length } = resolveRange(wanted, size);
     const lifetime = childController(signal, shutdown);
     joinBudget(lifetime.signal);
+    traceLifetime({ operation: 'range', format: layout.format }, lifetime.signal);
     const writer = new RangeWriter(blueprint, start, start + length, { cache, concurrency, signal: lifetime.signal });
     const chunks = coalesce(writer.write());
-    return new GuardedStream(layout === TAR_LAYOUT ? neverAtBlockEnd(chunks, start) : chunks, lifetime);
+    return new GuardedStream(layout.format === 'tar' ? neverAtBlockEnd(chunks, start) : chunks, lifetime);
   }
 
   const { skipped, renamed } = run.report;

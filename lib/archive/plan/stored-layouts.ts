@@ -22,6 +22,7 @@ export interface Records {
 
 /** An uncompressed format, in which every position follows from names and sizes. */
 export interface StoredLayout {
+  format: 'zip' | 'tar';
   needsCrcs: boolean;
   recordsOf(member: MemberHeader, offset: number): Records;
   ending(directory: DirectoryPlace): Buffer;
@@ -31,6 +32,7 @@ const UNFRAMED = { unit: 1, frame: (block: Buffer): Pieces => [block], framedLen
 const IN_STORED_BLOCKS = { unit: BLOCK_SIZE, frame: storeBlock, framedLength: storedStreamLength };
 
 export const TAR_LAYOUT: StoredLayout = {
+  format: 'tar',
   needsCrcs: false,
   recordsOf: (member) => ({
     head: () => tarHeader(member),
@@ -58,5 +60,5 @@ export function zipLayout(options: FormatOptions): StoredLayout {
       ...(isStreamed ? IN_STORED_BLOCKS : UNFRAMED),
     };
   }
-  return { needsCrcs: true, recordsOf, ending: (directory) => endRecords(directory, options) };
+  return { format: 'zip', needsCrcs: true, recordsOf, ending: (directory) => endRecords(directory, options) };
 }

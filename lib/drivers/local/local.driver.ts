@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { Stats } from 'node:fs';
-import { chmod, link, mkdir, open, realpath, rename, rm, unlink } from 'node:fs/promises';
+import { access, chmod, link, mkdir, open, realpath, rename, rm, unlink } from 'node:fs/promises';
 import { join, resolve, sep } from 'node:path';
 import { alreadyExists, checkWriteConditions, nameTaken } from '../../disk/conditions.js';
 import { noSuchFile } from '../../disk/error-mapping.js';
@@ -104,6 +104,11 @@ export class LocalDriver implements StorageDriver {
   async setVisibility(key: string, visibility: Visibility): Promise<void> {
     const { mode } = await this.existing(key);
     await chmod(this.root.resolve(key), visibility === 'public' ? (mode & 0o777) | 0o044 : mode & 0o700);
+  }
+
+  /** A root that has gone, as with its mount, lists like an empty one. */
+  async ping(): Promise<void> {
+    await access(this.root.path);
   }
 
   private async existing(key: string): Promise<Stats> {

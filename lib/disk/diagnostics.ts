@@ -1,0 +1,51 @@
+import { tracingChannel } from 'node:diagnostics_channel';
+import { FINISHED, ignore, onAbort } from '../streams/abort.js';
+
+/** What the tracing channel `nestjs-storage-archiver:disk` publishes. */
+export interface DiskTrace {
+  /** A driver's primitive, such as `read`, `write`, `stat`, `list` or `delete`. A `read` ends once the file is open. */
+  operation: string;
+  disk: string;
+  /** As the caller gave it, without a scope's prefix. */
+  path: string;
+  error?: unknown;
+}
+
+/** What the tracing channel `nestjs-storage-archiver:archive` publishes. */
+export interface ArchiveTrace {
+  /** `create`, `plan`, `range`, `save`, `export`, `open` or `extract`. */
+  operation: string;
+  format?: string;
+  /** The entries and the files' own bytes that were handled, once it has ended. */
+  entries?: number;
+  bytes?: number;
+  error?: unknown;
+}
+
+type EndTrace = (outcome?: Partial<DiskTrace & ArchiveTrace>) => void;
+
+function tracer<Trace extends { error?: unknown }>(name: string): (trace: Trace) => EndTrace {
+  const channel = tracingChannel<unknown, Trace>(`nestjs-storage-archiver:${name}`);
+  const events = [channel.start, channel.end, channel.asyncStart, channel.asyncEnd, channel.error];
+  // The events of tracePromise, for work that is not one promise, and without its result, which may be a tenant's bytes.
+  return (trace) => {
+    if (!events.some((event) => event.hasSubscribers)) return ignore;
+    channel.start.publish(trace);
+    channel.end.publish(trace);
+    return (outcome) => {
+      Object.assign(trace, outcome);
+      if (trace.error !== undefined) channel.error.publish(trace);
+      channel.asyncStart.publish(trace);
+      channel.asyncEnd.publish(trace);
+    };
+  };
+}
+
+export const traceDisk = tracer<DiskTrace>('disk');
+export const traceArchive = tracer<ArchiveTrace>('archive');
+
+/** Traces work that lasts until its `lifetime` aborts. */
+export function traceLifetime(trace: ArchiveTrace, lifetime: AbortSignal, counts?: () => Partial<ArchiveTrace>): void {
+  const end = traceArchive(trace);
+  onAbort(lifetime, () => end({ ...counts?.(), error: lifetime.reason === FINISHED ? undefined : lifetime.reason }));
+}

@@ -1,0 +1,4 @@
+import { buildsArchives, namesMissingPeers } from './reports.js';
+
+await buildsArchives();
+await namesMissingPeers();

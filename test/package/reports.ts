@@ -1,0 +1,53 @@
+import { Injectable, Module } from '@nestjs/common';
+import { Test } from '@nestjs/testing';
+import assert from 'node:assert';
+import { mkdtempSync } from 'node:fs';
+import { FilesystemContract, StorageArchiver, StorageModule, type StorageModuleOptions } from 'nestjs-storage-archiver';
+import { bullmqQueue } from 'nestjs-storage-archiver/bullmq';
+import { readArchive } from 'nestjs-storage-archiver/testing';
+
+@Injectable()
+class Reports {
+  constructor(
+    readonly disk: FilesystemContract,
+    readonly archiver: StorageArchiver,
+  ) {}
+}
+
+@Module({ providers: [Reports] })
+class ReportsModule {}
+
+const compile = (options: StorageModuleOptions) =>
+  Test.createTestingModule({ imports: [StorageModule.forRoot(options), ReportsModule] }).compile();
+
+export async function buildsArchives() {
+  const module = await compile({ disks: { local: { driver: 'local', root: mkdtempSync('storage-') } } });
+  const { disk, archiver } = module.get(Reports);
+  const text = 'report '.repeat(100_000);
+  await disk.put('é.txt', text);
+  for (const engine of ['native', 'archiver'] as const) {
+    for (const format of ['zip', 'tar', 'tar.gz']) {
+      const stream = await archiver.create([{ directory: '' }], disk, { format, engine });
+      let processed = 0;
+      stream.on('progress', ({ bytes }) => (processed = bytes.processed));
+      assert.deepEqual(await readArchive(stream, { nameEncoding: 'cp866' }), { 'é.txt': text });
+      assert.equal(processed, text.length);
+    }
+  }
+  await assert.rejects(disk.get('missing'), { code: 'FILE_NOT_FOUND' });
+  await module.close();
+}
+
+export async function namesMissingPeers() {
+  const s3 = compile({ disks: { media: { driver: 's3', bucket: 'b' } } });
+  await assert.rejects(s3, {
+    code: 'MISSING_DEPENDENCY',
+    message: /^Disk "media" .* npm install @aws-sdk\/client-s3$/,
+  });
+  await assert.rejects(
+    compile({ disks: { cold: { driver: 'gcs', bucket: 'b' } } }),
+    /npm install @google-cloud\/storage$/,
+  );
+  const exports = { queue: bullmqQueue({ connection: 'redis://127.0.0.1:1' }) };
+  await assert.rejects(compile({ disks: { tmp: { driver: 'memory' } }, exports }), /npm install bullmq$/);
+}
