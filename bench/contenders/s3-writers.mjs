@@ -23,3 +23,8 @@ export async function archiver({ config, output }) {
     await Promise.all([archive.finalize(), written]);
   };
 }
+
+export async function save({ config, directory, path }) {
+  const { archiver } = await startApp({ s3: config });
+  return () => archiver.save([{ directory }], undefined, { to: { path } });
+}

@@ -66,3 +66,12 @@ export async function zipJs({ root, output }) {
     await zip.close();
   };
 }
+
+export async function planned({ root, output }) {
+  const { archiver } = await startLocalApp(root);
+  return async () => {
+    const plan = await archiver.plan([{ directory: '' }]);
+    if (output) await pipeline(plan.stream(), createWriteStream(output));
+    return plan.entries;
+  };
+}
