@@ -1,5 +1,6 @@
 import type { OnApplicationShutdown } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
+import { inspect } from 'node:util';
 import { checkModuleOptions, diskSubject } from './check-options.js';
 import { Disk } from './disk/disk.js';
 import type { StorageDriver } from './disk/storage-driver.js';
@@ -24,6 +25,11 @@ export class DiskRegistry implements OnApplicationShutdown {
     const registry = new DiskRegistry(options);
     for (const [name, config] of Object.entries(options.disks)) await registry.add(name, config);
     return registry;
+  }
+
+  /** Keeps credentials out of the log of any service that holds this. */
+  [inspect.custom](): string {
+    return `[disks ${[...this.disks.keys()].join(', ')}]`;
   }
 
   get defaultName(): string {

@@ -19,5 +19,6 @@ export interface StorageModuleOptions {
 
 /** What `useClass` and `useExisting` name in `forRootAsync`. */
 export interface StorageOptionsFactory {
+  /** Called once, at start-up. */
   createStorageOptions(): StorageModuleOptions | Promise<StorageModuleOptions>;
 }

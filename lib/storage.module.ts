@@ -1,4 +1,8 @@
-import { type ConfigurableModuleAsyncOptions, type DynamicModule, Module } from '@nestjs/common';
+import { type ConfigurableModuleAsyncOptions, type DynamicModule, type FactoryProvider, Module } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
+import { invalidOption } from './disk/option-rules.js';
+import { DiskRegistry } from './disk-registry.js';
+import { diskToken } from './inject-disk.decorator.js';
 import { StorageCoreModule } from './storage-core.module.js';
 import type { StorageModuleOptions } from './storage-options.js';
 import { diskProvider, SERVICES } from './storage.providers.js';
@@ -29,9 +33,20 @@ export class StorageModule {
 
   /** Makes `@InjectDisk(name)` work in the importing module. Only `forRootAsync` needs it. */
   static forFeature(...names: string[]): DynamicModule {
-    const providers = names.map(diskProvider);
+    const providers = names.map(featureProvider);
     return { module: StorageFeatureModule, providers, exports: providers };
   }
+}
+
+function featureProvider(name: string): FactoryProvider {
+  function useFactory(disks: DiskRegistry, modules: ModulesContainer): unknown {
+    const roots = [...modules.values()].filter(({ metatype }) => metatype === StorageCoreModule);
+    if (roots.length === 1) return disks.get(name);
+    throw invalidOption(
+      'forFeature cannot tell which of several StorageModules is meant. Use StorageService.disk(name)',
+    );
+  }
+  return { provide: diskToken(name), inject: [DiskRegistry, ModulesContainer], useFactory };
 }
 
 function rootModule(core: DynamicModule, global = true, diskNames: string[]): DynamicModule {

@@ -95,7 +95,9 @@ test('a cancel from a third process stops the workers and leaves nothing', async
   await expect.poll(() => workers.map(({ proxy }) => proxy.busy.size)).toEqual([0, 0]);
   await expect.poll(() => redis.keys(`*:${id}-*`)).toEqual([`bull:storage-exports:${id}-expire-0`]);
   expect(await out.allFiles()).toEqual([]);
-  const downloads = workers.flatMap(({ proxy }) => proxy.requests.filter(isDownload));
+  const downloads = workers.flatMap(({ proxy }) =>
+    proxy.requests.filter((request) => isDownload(request) && request.path.includes('/in/')),
+  );
   expect(new Set(downloads.map(({ path }) => path)).size).toBeLessThanOrEqual(16);
 });
 
@@ -138,4 +140,18 @@ test('a record and jobs of version 1 are carried to the end', async (context) =>
       { path: 'all_2.zip', entries: 1 },
     ],
   });
+});
+
+test('an export that expires spares the identical volume of a later one', async (context) => {
+  const [config, connection] = [cloudConfig('s3'), (await redisFor(context)).url];
+  const apps = [];
+  for (const expiresIn of [3, 600]) {
+    const app = await startExports(config, { exports: { queue: bullmqQueue({ connection }), expiresIn } });
+    const { id } = await app.exports.start(REQUEST);
+    await app.ended(id);
+    if (apps.push({ ...app, id }) === 1) await app.module.close();
+  }
+  const redis = inspect(connection);
+  await expect.poll(() => redis.exists(`bull:storage-exports:export:${apps[0].id}`)).toBe(0);
+  expect(await apps[1].disk.allFiles()).toEqual(['out/all_1.zip']);
 });

@@ -2,7 +2,7 @@ import { PassThrough, Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { noise, prose, putAll, readUntilError, start } from './support/app.js';
 import {
   cloudConfig,
@@ -209,12 +209,47 @@ describe.each(['s3', 'gcs'])('%s', (kind) => {
     expect(await direct.getText('a')).toBe('old');
   });
 
-  test('a write whose answer is lost is not blamed on its own result', async () => {
-    const { disk, proxy } = await startCloud(kind);
-    const taken = kind === 's3' ? s3Error(412, 'PreconditionFailed') : gcsError(412, 'conditionNotMet');
-    proxy.rule = () => (proxy.requests.length === 1 ? { loseAnswer: true } : taken);
-    await expect(disk.put('a', 'a', { ifNoneMatch: '*' })).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+  test('a move keeps a source that was written to meanwhile', async () => {
+    const { disk, direct, proxy } = await startCloud(kind);
+    await direct.put('a', 'first');
+    proxy.rule = async ({ method }) => void (/PUT|POST/.test(method) && (await direct.put('a', 'second')));
+    await expect(disk.move('a', 'b')).rejects.toMatchObject({ code: 'SOURCE_CHANGED' });
+    expect(await direct.getText('a')).toBe('second');
   });
+
+  test("a gateway's own 200 is not taken for success", async () => {
+    const { disk, direct, proxy } = await startCloud(kind);
+    await direct.put('a', 'a');
+    const page = { status: 200, headers: { 'content-type': 'text/html' }, body: '<html><body>Hello</body></html>' };
+    proxy.rule = (request) => (/PUT|POST/.test(request.method) || isListing(request)) && page;
+    for (const call of [() => disk.move('a', 'b'), () => disk.put('c', ''), () => disk.allFiles()]) {
+      await expect(call()).rejects.toMatchObject({ code: 'IO_ERROR' });
+    }
+    expect(await direct.allFiles()).toEqual(['a']);
+  });
+
+  test('an upload that is refused releases its web stream, and a small one carries its MD5', async () => {
+    const { disk, proxy } = await startCloud(kind);
+    await disk.put('a', 'a');
+    expect(`${proxy.requests[0].headers['content-md5']} ${proxy.requests[0].body}`).toContain(
+      'DMF1ucDxtqgxw5niaXcmYQ==',
+    );
+    proxy.rule = () => ({ status: 403 });
+    const cancel = vi.fn();
+    const body = new ReadableStream({ pull: (controller) => controller.enqueue(noise(MiB)), cancel });
+    await expect(disk.put('a', body)).rejects.toMatchObject({ code: 'ACCESS_DENIED' });
+    expect(cancel).toHaveBeenCalledOnce();
+  });
+
+  test.each([{ loseAnswer: true }, { status: 504 }])(
+    'a write whose answer is lost (%j) is not blamed on its own result',
+    async (loss) => {
+      const { disk, proxy } = await startCloud(kind);
+      const taken = kind === 's3' ? s3Error(412, 'PreconditionFailed') : gcsError(412, 'conditionNotMet');
+      proxy.rule = () => (proxy.requests.length === 1 ? loss : taken);
+      await expect(disk.put('a', 'a', { ifNoneMatch: '*' })).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    },
+  );
 });
 
 test.each(Object.keys(GCS_SDKS))(

@@ -82,6 +82,7 @@ describe.each(['in-process', 'BullMQ'])('on the %s queue', (kind) => {
       version: 1,
       files: rows,
       skipped: [{ path: 'e', code: 'ACCESS_DENIED' }],
+      renamed: [],
     });
     expect(status.skipped).toBe(1);
     await expect.poll(() => out.allFiles()).toEqual([status.manifest, ...status.volumes.map(({ path }) => path)]);
@@ -156,6 +157,40 @@ describe.each(['in-process', 'BullMQ'])('on the %s queue', (kind) => {
     await out.put('all_2.zip', 'newer');
     await expect.poll(() => out.allFiles()).toEqual(['all_2.zip']);
     await expect.poll(() => exports.status(id, 'alice').catch(({ code }) => code)).toBe('EXPORT_NOT_FOUND');
+  });
+
+  test("another owner's path is refused until that export has expired", async (context) => {
+    const { exports, run } = await setUp(context, { expiresIn: 1 });
+    await run();
+    const asBob = () => exports.start({ ...REQUEST, owner: 'bob' });
+    await expect(asBob()).rejects.toMatchObject({ code: 'ALREADY_EXISTS' });
+    await expect.poll(asBob).toBeTruthy();
+  });
+
+  test('an expiry that fails is tried again later', async (context) => {
+    const [driver, outage] = [mapDriver(), { deletes: 1 }];
+    const queue = kind === 'BullMQ' ? bullmqQueue({ connection: (await redisFor(context)).url }) : undefined;
+    const flaky = {
+      ...driver,
+      delete: (keys) => (outage.deletes-- > 0 ? Promise.reject(new Error('down')) : driver.delete(keys)),
+    };
+    const { exports, ended, disk } = await startExports(
+      { driver: flaky },
+      { exports: { queue, expiresIn: 1, attempts: 1 } },
+    );
+    await ended((await exports.start({ owner: 'alice', sources: [{ disk: 'memory' }], to: { path: 'a.zip' } })).id);
+    await expect.poll(() => disk.allFiles()).toEqual([]);
+    expect(outage.deletes).toBe(-1);
+  });
+
+  test('onDuplicate: fail holds across volumes', async (context) => {
+    const { run } = await setUp(context);
+    const status = await run({
+      sources: [...REQUEST.sources, ...REQUEST.sources],
+      maxVolumeFiles: 5,
+      onDuplicate: 'fail',
+    });
+    expect(status.error).toMatchObject({ code: 'ALREADY_EXISTS', path: 'a' });
   });
 
   test('a wrong request is refused at the start', async (context) => {

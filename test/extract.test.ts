@@ -1,4 +1,4 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { noise, openFiles, prose, putAll, start } from './support/app.js';
@@ -121,4 +121,18 @@ test.each(['zip', 'tar'])('5,000 small files in a %s on S3 cost few requests', a
   });
   expect(proxy.requests.filter(isDownload).length).toBeLessThan(30);
   expect(await memory.get('4321')).toEqual(noise(1000, 4321));
+});
+
+test("a cancel spares a file that another writer has put in an entry's place", async () => {
+  const { extractor, disk, root } = await start('local');
+  const cancel = new AbortController();
+  function onProgress({ bytes }) {
+    if (bytes.processed < 2 ** 20) return;
+    writeFileSync(join(root, 'large.txt'), 'theirs');
+    cancel.abort(new Error('cancelled'));
+  }
+  await expect(
+    extractor.extract(zip, disk, { to: { directory: '' }, signal: cancel.signal, onProgress }),
+  ).rejects.toThrow('cancelled');
+  expect(await textsOn(disk)).toEqual({ 'large.txt': 'theirs' });
 });

@@ -142,3 +142,17 @@ test.each(Object.values(GCS_SDKS))('%s signs URLs', async (sdk) => {
     'content-type;host',
   ]);
 });
+
+test("a copy to another disk carries other tools' metadata in a form that every disk holds", async () => {
+  const { disk, memory, proxy } = await startCloud('gcs');
+  const { etag } = await disk.put('a', 'a');
+  const metadata = { 'firebase.Token': 'é' };
+  proxy.rule = ({ query }) => !query.alt && ok({ size: '1', generation: etag, timeCreated: new Date(), metadata });
+  await disk.copy('a', 'a', { disk: memory });
+  expect((await memory.getMetadata('a')).metadata).toEqual({ firebase_token: '%C3%A9' });
+});
+
+test('a missing object named "o" is not a missing bucket', async () => {
+  const { disk } = await startCloud('gcs', { prefix: undefined });
+  expect(await disk.exists('o')).toBe(false);
+});

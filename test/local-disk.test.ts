@@ -160,3 +160,37 @@ test('copies and moves between disks', async () => {
   await expect(memory.copy('s/d', 'e', { disk: 'local' })).rejects.toMatchObject({ code: 'INVALID_OPTION' });
   expect(await memory.exists('s/d')).toBe(true);
 });
+
+test.each([`.storage-${'0'.repeat(36)}.partial/hidden`, `new/folder/${'n'.repeat(300)}`])(
+  'a name that it cannot hold leaves nothing',
+  async (path) => {
+    const { disk, root } = await start('local');
+    await expect(disk.put(path, '')).rejects.toMatchObject({ code: 'INVALID_PATH' });
+    expect(fs.readdirSync(root)).toEqual([]);
+  },
+);
+
+test('a private file stays private on another local disk', async () => {
+  const { disk, local } = await start({ driver: 'local', root: tempFolder() });
+  await disk.put('a', 'a', { visibility: 'private' });
+  await disk.move('a', 'a', { disk: local });
+  expect(await local.getVisibility('a')).toBe('private');
+});
+
+test("a folder that is swapped for a link during a read never gives a neighbour's file", async (context) => {
+  if (process.platform !== 'linux') context.skip('needs /proc');
+  const { disk, root } = await start('local');
+  await putAll(disk, { '1/d/f': 'own', '2/f': 'theirs' });
+  const [folder, aside] = [join(root, '1/d'), join(root, 'aside')];
+  for (let round = 0; round < 20; round++) {
+    fs.renameSync(folder, aside);
+    fs.symlinkSync('../2', folder);
+    const reading = disk
+      .scope('1')
+      .getText('d/f')
+      .catch(({ code }) => code);
+    fs.unlinkSync(folder);
+    fs.renameSync(aside, folder);
+    expect(['own', 'FILE_NOT_FOUND']).toContain(await reading);
+  }
+});

@@ -2,6 +2,7 @@ import { Injectable, Module } from '@nestjs/common';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
+import { inspect } from 'node:util';
 import { FilesystemContract, InjectDisk, StorageModule, StorageService } from 'nestjs-storage-archiver';
 import { expect, test, vi } from 'vitest';
 import { compile, start, tempFolder } from './support/app.js';
@@ -116,4 +117,16 @@ test('shutdown closes each driver once and ends the archives at work', async () 
   await module.close();
   await expect(stream.result).rejects.toMatchObject({ code: 'ABORTED' });
   expect([driver.close.mock.calls.length, content.destroyed]).toEqual([1, true]);
+});
+
+test('forFeature does not guess between two registrations', async () => {
+  const own = () =>
+    feature(StorageModule.forRootAsync({ useClass: Settings, isGlobal: false }), StorageModule.forFeature('b'));
+  await expect(compile({ imports: [own(), own()] })).rejects.toThrow('several StorageModules');
+});
+
+test('logging a disk or a service shows no credentials', async () => {
+  const credentials = { accessKeyId: 'id', secretAccessKey: 'top-secret' };
+  const { disk, storage, archiver } = await start({ driver: 's3', bucket: 'b', region: 'r', credentials });
+  expect(inspect([disk, storage, archiver], { depth: 20 }) + JSON.stringify(disk)).not.toContain('top-secret');
 });

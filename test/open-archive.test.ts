@@ -319,3 +319,19 @@ describe('bad input', () => {
     },
   );
 });
+
+test('a tar that is cut between two entries is refused, even inside a sound gzip', async () => {
+  const { archiver, extractor } = await start();
+  const cut = (await bytesOf(archiver.createTar(entriesOf({ a: 'a', b: 'b' })))).subarray(0, 1024);
+  for (const bytes of [cut, gzipSync(cut)])
+    await expect(extractor.open(bytes)).rejects.toMatchObject({ code: 'INVALID_ARCHIVE' });
+});
+
+test.each(['zip', 'tar'])('an abandoned read of an opened %s frees its source', async (format) => {
+  const { archiver, extractor, disk, root } = await start('local');
+  await archiver.save(entriesOf({ a: noise(4 * MiB) }), disk, { to: { path: 'in' }, format });
+  const archive = await extractor.open('in');
+  (await archive.getStream('a')).destroy();
+  for await (const chunk of await archive.getStream('a')) if (chunk) break;
+  await expect.poll(() => openFiles(root)).toEqual([]);
+});

@@ -10,7 +10,7 @@ import { encodedAnswer, proxyTo, s3Error, startCloud } from './support/clouds.js
 import { sha256 } from './support/outside-readers.js';
 
 const MiB = 2 ** 20;
-const xml = (body) => ({ status: 200, body });
+const xml = (body) => ({ status: 200, body, headers: { etag: '"e"', 'content-length': body.length } });
 
 function ownClient(endpoint) {
   const client = new S3Client({

@@ -37,11 +37,11 @@ describe.each(['local', 'memory', 's3', 'gcs'])('on %s', (kind) => {
 
   test('volumes in the folder that they archive hold none of each other', async () => {
     const { archiver, disk } = await start(config());
-    await putAll(disk, { a: '', b: '', c: '', 'z/out.zip': '', 'z/out_notes.zip': '' });
+    await putAll(disk, { a: '', b: '', c: '', 'z/out.zip': '', 'z/out_2023.zip': '' });
     for (const _ of ['first', 'again']) {
       const result = await archiver.save(ALL, disk, { to: { path: 'z/out.zip' }, maxVolumeFiles: 2, concurrency: 1 });
       expect(result.volumes.map(({ path }) => path)).toEqual(['z/out_1.zip', 'z/out_2.zip', 'z/out_3.zip']);
-      expect(await namesByVolume(disk, result)).toEqual([['a', 'b'], ['c', 'z/out.zip'], ['z/out_notes.zip']]);
+      expect(await namesByVolume(disk, result)).toEqual([['a', 'b'], ['c', 'z/out.zip'], ['z/out_2023.zip']]);
     }
   });
 });
@@ -150,4 +150,21 @@ test.each([
   [{ to: { path: '../out.zip' } }, 'INVALID_PATH'],
 ])('%j is refused', async (options, code) => {
   await expect((await start()).archiver.save(ALL, undefined, options)).rejects.toMatchObject({ code });
+});
+
+test('an earlier set of volumes stays whole until a new one replaces all of it', async () => {
+  const { archiver, disk } = await start('local');
+  const save = (...entries) => archiver.save(entries, disk, { to: { path: 'out.zip' }, maxVolumeFiles: 1 });
+  const file = (name) => ({ name, content: name });
+  const stored = async () =>
+    Promise.all((await disk.allFiles()).map(async (path) => [path, await namesIn(disk.get(path))].flat()));
+  await save(file('a'), file('b'), file('c'));
+  await expect(save(file('x'), file('y'), { path: 'missing' })).rejects.toThrow();
+  expect(await stored()).toEqual([
+    ['out_1.zip', 'a'],
+    ['out_2.zip', 'b'],
+    ['out_3.zip', 'c'],
+  ]);
+  await save(file('x'));
+  expect(await stored()).toEqual([['out_1.zip', 'x']]);
 });

@@ -46,7 +46,9 @@ async function saveLarge(config) {
   const expected = await fill(storage.disk(), 'large', 80, (index) => noise(64 * MiB, index));
   const run = await measure(WRITERS, 'save', { config, directory: 'large', path: 'large.zip' });
   await verifyVolumes(storage.disk(), run.value.volumes, expected);
-  table('Saving from S3 to S3', [{ Work: '80 incompressible objects, 5 GiB', Time: seconds(run), 'Peak memory': memory(run) }]);
+  table('Saving from S3 to S3', [
+    { Work: '80 incompressible objects, 5 GiB', Time: seconds(run), 'Peak memory': memory(run) },
+  ]);
   target('saving 5 GiB stays under 300 MiB', run.peakMiB < 300);
   await app.close();
 }
@@ -54,7 +56,10 @@ async function saveLarge(config) {
 async function scaleOut(config) {
   const [redis, proxy] = [await startRedis(), await startProxy(config.endpoint)];
   const queue = { connection: redis.url };
-  const { storage, app, library } = await startApp({ main: config }, { exports: { queue: bullmqQueue({ ...queue, worker: false }) } });
+  const { storage, app, library } = await startApp(
+    { main: config },
+    { exports: { queue: bullmqQueue({ ...queue, worker: false }) } },
+  );
   const exports = app.get(library.StorageExports);
   const text = readFileSync(join(largeText(200 * MiB), 'large.txt'));
   const expected = await fill(storage.disk(), 'text', 200, (index) => text.subarray(index * MiB, (index + 1) * MiB));
@@ -65,7 +70,12 @@ async function scaleOut(config) {
     const workers = Array.from({ length: count }, () => fork(WORKER, [settings]));
     await Promise.all(workers.map((worker) => once(worker, 'message')));
     const start = performance.now();
-    const { id } = await exports.start({ owner: 'bench', sources: [{ directory: 'text' }], to: { path: '{id}.zip' }, maxVolumeFiles: 25 });
+    const { id } = await exports.start({
+      owner: 'bench',
+      sources: [{ directory: 'text' }],
+      to: { path: '{id}.zip' },
+      maxVolumeFiles: 25,
+    });
     const { volumes } = await lastValueFrom(exports.watch(id, 'bench'));
     const rate = 200 / ((performance.now() - start) / 1000);
     await Promise.all(workers.map((worker) => (worker.disconnect(), once(worker, 'exit'))));
@@ -74,9 +84,17 @@ async function scaleOut(config) {
   }
 
   const rows = [];
-  for (const [name, endpoint] of [['none', config.endpoint], [`${LATENCY_MS} ms`, proxy.endpoint]]) {
+  for (const [name, endpoint] of [
+    ['none', config.endpoint],
+    [`${LATENCY_MS} ms`, proxy.endpoint],
+  ]) {
     const [one, two] = [await timed(endpoint, 1), await timed(endpoint, 2)];
-    rows.push({ Latency: name, 'One worker': `${one.toFixed(0)} MiB/s`, 'Two workers': `${two.toFixed(0)} MiB/s`, Gain: times(two / one) });
+    rows.push({
+      Latency: name,
+      'One worker': `${one.toFixed(0)} MiB/s`,
+      'Two workers': `${two.toFixed(0)} MiB/s`,
+      Gain: times(two / one),
+    });
   }
   table('Exporting 200 text objects of 1 MiB as 8 volumes, one job at a time in each worker', rows);
   await app.close();

@@ -19,9 +19,15 @@ async function race(title, root) {
     return run;
   };
   const runs = await inTurns(Object.fromEntries(['ours', 'yauzl', 'unzipper'].map((name) => [name, timed(name)])));
-  table(title, Object.entries(runs).map(([name, run]) => ({ Reader: name, Time: seconds(run), 'Peak memory': memory(run) })));
+  table(
+    title,
+    Object.entries(runs).map(([name, run]) => ({ Reader: name, Time: seconds(run), 'Peak memory': memory(run) })),
+  );
   const { ours, yauzl, unzipper } = runs;
-  target(`${title}: no slower than either, under 200 MiB`, ours.ms <= Math.min(yauzl.ms, unzipper.ms) && ours.peakMiB < 200);
+  target(
+    `${title}: no slower than either, under 200 MiB`,
+    ours.ms <= Math.min(yauzl.ms, unzipper.ms) && ours.peakMiB < 200,
+  );
 }
 
 export default async function extract() {

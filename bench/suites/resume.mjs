@@ -26,8 +26,15 @@ export default async function resume() {
   const { planning } = await inTurns({ planning: () => measure(WRITERS, 'planned', { root: many }) });
   assert.equal(planning.value, 100_000);
 
-  const runs = { 'Stored zip of 16 files of 64 MiB': stored, 'The same, resumable': resumable, 'Planning 100,000 local files': planning };
-  table('Resumable archives', Object.entries(runs).map(([work, run]) => ({ Work: work, Time: seconds(run), 'Peak memory': memory(run) })));
+  const runs = {
+    'Stored zip of 16 files of 64 MiB': stored,
+    'The same, resumable': resumable,
+    'Planning 100,000 local files': planning,
+  };
+  table(
+    'Resumable archives',
+    Object.entries(runs).map(([work, run]) => ({ Work: work, Time: seconds(run), 'Peak memory': memory(run) })),
+  );
   target('a resumable zip is no slower than a stored one, within 5%', resumable.ms <= stored.ms * NOISE);
   target('planning 100,000 files takes under 5 s', planning.ms < 5000);
 }

@@ -34,9 +34,10 @@ export function* sourceFiles() {
   }
 }
 
-export const sourceTree = (count = 8000) =>
-  folder(`source-${count}`, () => {
-    const all = [...sourceFiles()];
+/** An even sample of those source files that have at least `minSize` bytes. */
+export const sourceTree = (count = 8000, minSize = 0) =>
+  folder(`source-${count}-${minSize}`, () => {
+    const all = [...sourceFiles()].filter(([, bytes]) => bytes.length >= minSize);
     return Array.from({ length: count }, (_, index) => all[Math.floor((index * all.length) / count)]);
   });
 

@@ -3,7 +3,7 @@ import type { FileSelection } from '../disk/path-matcher.js';
 
 /** What every kind of entry may set. On a folder entry, it applies to each file. */
 export interface EntryAttributes {
-  /** Defaults to the file's modification time, or else to now. */
+  /** Defaults to the file's modification time, or else to now. In a plan, it is a content function's version. */
   date?: Date | string | number;
   /** Unix permission bits. Defaults to a local file's own, or else to 0o644 (0o755 for a folder). */
   mode?: number;

@@ -1,4 +1,3 @@
-import type { OnApplicationShutdown } from '@nestjs/common';
 import { Disk } from '../disk/disk.js';
 import type { FilesystemContract } from '../disk/filesystem.contract.js';
 import { shuttingDown } from '../disk/storage-error.js';
@@ -10,14 +9,12 @@ import { type ArchiveStream, toArchiveStream } from './archive-stream.js';
 import { writerFor } from './formats/formats.js';
 import { type ArchivePlan, layoutFor, planArchive } from './plan/archive-plan.js';
 import type { CrcCache } from './plan/crc-cache.js';
-import { formatForPath, SAVE_RULES, type SaveOptions, type SaveResult } from './save/save-options.js';
-import { isSplit } from './save/volume-fill.js';
-import { VolumePaths } from './save/volume-paths.js';
-import { withoutEtag, writeVolumes } from './save/write-volumes.js';
+import { saveArchive } from './save/save-archive.js';
+import { SAVE_RULES, type SaveOptions, type SaveResult } from './save/save-options.js';
 import { holdContent } from './select.js';
 
 /** Streams archives from any mix of disks. In every method, `disk` defaults to the default disk. */
-export class StorageArchiver implements OnApplicationShutdown {
+export class StorageArchiver {
   private readonly shutdown = childController();
 
   /** @internal */
@@ -61,19 +58,8 @@ export class StorageArchiver implements OnApplicationShutdown {
     return holdContent(entries, async () => {
       const settings = withDefaults(this.defaults, options, SAVE_RULES);
       const source = this.diskOr(disk);
-      const { disk: target = source, path } = settings.to;
-      const paths = new VolumePaths(Disk.from(target, '"to.disk"'), path, isSplit(settings));
-      const format = formatForPath(path, settings);
-      const run = new ArchiveRun(source, settings, this.shutdown.signal, { operation: 'save', format }, (from, file) =>
-        paths.includes(from, file),
-      );
-      const volumes = await writeVolumes(entries, run, {
-        disk: paths.disk,
-        format,
-        pathOf: (number) => paths.pathOf(number),
-      });
-      const { lastPath, skipped, renamed } = run.report;
-      return { volumes: volumes.map(withoutEtag), lastPath, skipped, renamed };
+      const { disk: target = source } = settings.to;
+      return saveArchive(entries, { source, target: Disk.from(target, '"to.disk"') }, settings, this.shutdown.signal);
     });
   }
 

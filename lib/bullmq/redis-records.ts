@@ -14,6 +14,16 @@ const UPDATE_IF_LIVE = `
   if #ARGV > 0 then redis.call('HSET', KEYS[1], unpack(ARGV)) end
   return 1`;
 
+const CLAIM = `
+  if (redis.call('HGET', KEYS[1], 'owner') or ARGV[2]) ~= ARGV[2] then return 0 end
+  redis.call('HSET', KEYS[1], 'id', ARGV[1], 'owner', ARGV[2])
+  return 1`;
+
+const RELEASE = `
+  local latest = redis.call('HGET', KEYS[1], 'id')
+  if latest == ARGV[1] then redis.call('DEL', KEYS[1]) end
+  return latest`;
+
 /** Export records as Redis hashes. Every call fails promptly with UNAVAILABLE while Redis is down. */
 export class RedisRecords {
   private ready: Promise<unknown> | undefined;
@@ -50,6 +60,17 @@ export class RedisRecords {
 
   async remove(id: string): Promise<void> {
     await this.promptly(() => this.redis.del(this.keyPrefix + id));
+  }
+
+  async claim(destination: string, id: string, owner: string): Promise<boolean> {
+    return (
+      (await this.promptly(() => this.redis.eval(CLAIM, 1, `${this.keyPrefix}to:${destination}`, id, owner))) === 1
+    );
+  }
+
+  async release(destination: string, id: string): Promise<string | undefined> {
+    const latest = await this.promptly(() => this.redis.eval(RELEASE, 1, `${this.keyPrefix}to:${destination}`, id));
+    return (latest as string | null) ?? undefined;
   }
 
   async promptly<T>(command: () => Promise<T>): Promise<T> {

@@ -1,4 +1,5 @@
-import { orAbort, untilAborted } from '../streams/abort.js';
+import { inspect } from 'node:util';
+import { childController, FINISHED, orAbort, untilAborted } from '../streams/abort.js';
 import { chunksOf, NO_BYTES } from '../streams/chunks.js';
 import { inBatches } from '../streams/run-ahead.js';
 import { BODY_KINDS, bytesOf, discard, holdErrors, isFileBody, isInMemory, readBody } from './body.js';
@@ -26,7 +27,7 @@ import type {
   TransferOptions,
   Visibility,
 } from './filesystem.contract.js';
-import { checkOptions, invalidOption } from './option-rules.js';
+import { aSignal, checkOptions, invalidOption } from './option-rules.js';
 import {
   compareUtf8,
   encodePath,
@@ -39,6 +40,7 @@ import {
 } from './paths.js';
 import type { DriverFile, StorageDriver, UrlSigning } from './storage-driver.js';
 import { pathError, StorageError } from './storage-error.js';
+import { transfer } from './transfer.js';
 
 const DELETE_BATCH = 1000;
 
@@ -74,6 +76,10 @@ export class Disk extends DerivedOperations {
     return `[disk ${this.backend.name}]`;
   }
 
+  [inspect.custom](): string {
+    return this.toJSON();
+  }
+
   scope(prefix: string): Disk {
     return new Disk(this.backend, this.prefix + scopePrefix(prefix), this.isReadOnly);
   }
@@ -103,6 +109,10 @@ export class Disk extends DerivedOperations {
 
   async put(path: string, body: FileBody, options: PutOptions = {}): Promise<FileMetadata> {
     holdErrors(body);
+    // Closes a stream or a cursor wherever the driver has left off reading it.
+    const reading = isInMemory(body)
+      ? undefined
+      : childController(aSignal.test(options?.signal) ? options.signal : undefined);
     try {
       const key = this.writableKey(path);
       checkOptions(options, PUT_RULES, 'Put options');
@@ -117,9 +127,11 @@ export class Disk extends DerivedOperations {
         contentType: options.contentType ?? contentTypeOf(key),
         ifMatch: options.ifMatch && unquote(options.ifMatch),
       };
-      const write = (): Promise<DriverFile> => this.driver.write(key, readBody(content, path, settings), settings);
+      const write = (): Promise<DriverFile> =>
+        this.driver.write(key, readBody(content, path, { size: settings.size, signal: reading?.signal }), settings);
       return this.describe(key, await this.run('write', path, write, options.signal));
     } finally {
+      reading?.abort(FINISHED);
       discard(body);
     }
   }
@@ -177,12 +189,7 @@ export class Disk extends DerivedOperations {
     if (target.driver === this.driver && this.driver.copy) {
       return this.run('copy', from, () => this.driver.copy!(source, destination, signal), signal);
     }
-    // A download from GCS does not carry the custom metadata.
-    const known = this.driver.keepsMetadata && target.driver.keepsMetadata && (await this.getMetadata(from, signal));
-    const { file, body } = await this.open(from, { signal });
-    const { cacheControl, contentEncoding, metadata } = known && known.etag === file.etag ? known : file;
-    const extras = known && { cacheControl, contentEncoding, metadata };
-    await target.put(to, body, { size: file.size, contentType: file.contentType, signal, ...extras });
+    await transfer({ disk: this, path: from }, { disk: target, path: to }, signal);
   }
 
   async move(from: string, to: string, options: TransferOptions = {}): Promise<void> {
@@ -192,7 +199,13 @@ export class Disk extends DerivedOperations {
     if (target.driver === this.driver && this.driver.move) {
       return this.run('move', from, () => this.driver.move!(source, destination), options.signal);
     }
+    const before = await this.getMetadata(from, options.signal);
     await this.copy(from, to, options);
+    // What was written meanwhile has not been copied. This also catches a target that is the source by another road.
+    const after = await this.getMetadata(from);
+    if (after.etag !== before.etag || after.lastModified > before.lastModified) {
+      throw pathError('SOURCE_CHANGED', from, 'the file changed while it was moved, so it has been kept');
+    }
     await this.delete(from);
   }
 

@@ -83,10 +83,15 @@ export interface StorageDriver {
   makeDirectory?(prefix: string): Promise<void>;
   /** Without this, the folder is listed and its keys are deleted. */
   deleteDirectory?(prefix: string): Promise<void>;
+  /** Without this, visibility is UNSUPPORTED. */
   getVisibility?(key: string): Promise<Visibility>;
+  /** Throws FILE_NOT_FOUND if the key holds no file. */
   setVisibility?(key: string, visibility: Visibility): Promise<void>;
+  /** Used unless the disk has a `url` option. */
   url?(key: string): string;
+  /** Without this, the module's `signedUrls` route serves the file. */
   temporaryUrl?(key: string, options: TemporaryUrlOptions & { expiresIn: number }): Promise<string>;
+  /** Without this, the module's `signedUrls` route takes the upload. */
   temporaryUploadUrl?(key: string, options: TemporaryUploadUrlOptions & { expiresIn: number }): Promise<string>;
   /** For a health check: throws if the backend is down in a way that a listing would not show. */
   ping?(): Promise<void>;

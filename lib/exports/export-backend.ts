@@ -53,6 +53,10 @@ export interface ExportBackend {
   /** Writes fields all at once, unless the export has ended or is gone. Tells whether it did. */
   update(id: string, fields: Partial<ExportRecord>): Promise<boolean>;
   remove(id: string): Promise<void>;
+  /** Makes an export the latest at a destination, unless one of another owner still has files there. */
+  claim(destination: string, id: string, owner: string): Promise<boolean>;
+  /** Gives the id of the latest export at a destination. If that is `id`, the destination is free from now on. */
+  release(destination: string, id: string): Promise<string | undefined>;
 
   enqueue(task: Task, delayMs?: number): Promise<void>;
   /** Runs `tasks` in any order and on any worker, and `last` once they have all ended. */

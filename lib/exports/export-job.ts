@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { type ArchiveOptions, withDefaults } from '../archive/archive-options.js';
 import { ArchiveRun } from '../archive/archive-run.js';
 import { checkEntry } from '../archive/check-entry.js';
@@ -10,6 +11,7 @@ import { selectEntries } from '../archive/select.js';
 import type { BoundedDirectoryEntry } from '../archive/select-folder.js';
 import { headerOf } from '../archive/selected.js';
 import type { Disk } from '../disk/disk.js';
+import { Names } from '../disk/names.js';
 import { hasCode, StorageError } from '../disk/storage-error.js';
 import { FINISHED } from '../streams/abort.js';
 import { runAhead, toArray } from '../streams/run-ahead.js';
@@ -42,6 +44,13 @@ export class ExportJob {
     this.manifest = request.manifest ? new Manifest(this.paths, id) : undefined;
   }
 
+  /** Names the place that the volumes go to, without giving it away. */
+  get destination(): string {
+    return createHash('sha256')
+      .update(this.paths.disk.locate(this.paths.pathOf(1)))
+      .digest('hex');
+  }
+
   /** Throws now for what would otherwise fail in a worker. */
   async check(): Promise<void> {
     this.sources.forEach(checkEntry);
@@ -51,14 +60,22 @@ export class ExportJob {
 
   /** Lists the sources once, and cuts them into one span for each volume. */
   async plan(signal: AbortSignal): Promise<NonNullable<ExportRecord['plan']>> {
-    const plan = { spans: [{ from: { source: 0 } }] as Span[], entries: 0, bytes: 0 };
-    const run = this.newRun('plan', signal);
+    const plan = {
+      spans: [{ from: { source: 0 } }] as Span[],
+      entries: 0,
+      bytes: 0,
+      earlier: await this.paths.countStored(),
+    };
+    const run = this.newRun('plan', plan.earlier, signal);
+    // Each volume's job sees only its own names.
+    const names = this.options.onDuplicate === 'fail' ? new Names(this.options) : undefined;
     let fill = this.newFill();
     let reached: Position = { source: 0 };
     try {
       for (const [source, entry] of this.sources.entries()) {
         for await (const selected of selectEntries([entry], run)) {
           if (selected.error) continue;
+          names?.assign(selected.name);
           const header = headerOf(selected, selected.name, new Date());
           if (!fill.take(header)) {
             plan.spans.at(-1)!.to = reached;
@@ -80,8 +97,15 @@ export class ExportJob {
   }
 
   /** Writes one span, in place of any earlier try. `progress` is kept up to date meanwhile. */
-  async write(index: number, span: Span, progress: SpanState, signal: AbortSignal): Promise<Required<SpanState>> {
-    const run = this.newRun('export', signal);
+  async write(
+    index: number,
+    record: ExportRecord,
+    progress: SpanState,
+    signal: AbortSignal,
+  ): Promise<Required<SpanState>> {
+    const { spans, earlier = 0 } = record.plan!;
+    const span = spans[index]!;
+    const run = this.newRun('export', Math.max(earlier, spans.length), signal);
     const { report } = run;
     report.progressListeners.push(() => Object.assign(progress, { entries: report.entries, bytes: report.bytes }));
     const part = this.manifest?.startPart(index);
@@ -93,8 +117,9 @@ export class ExportJob {
       tap: part?.tap,
     });
     try {
-      await this.deleteOverflow(index, volumes.length + 1);
-      await part?.save(report.skipped);
+      const isRetry = record[`progress:${index}`] !== undefined;
+      if (isRetry) await this.deleteOverflow(index, volumes.length + 1);
+      await part?.save(report);
     } catch (error) {
       await this.delete(volumes);
       throw error;
@@ -136,9 +161,9 @@ export class ExportJob {
     return new VolumeFill(this.format, this.options);
   }
 
-  private newRun(operation: string, signal: AbortSignal): ArchiveRun {
+  private newRun(operation: string, volumeCount: number, signal: AbortSignal): ArchiveRun {
     const isOwn = (disk: Disk, path: string): boolean =>
-      this.paths.includes(disk, path) ||
+      this.paths.includes(disk, path, volumeCount) ||
       (!!this.manifest && MANIFEST_SUFFIX.test(this.paths.suffixOf(disk, path) ?? ''));
     return new ArchiveRun(this.paths.disk, this.options, signal, { operation, format: this.format }, isOwn);
   }

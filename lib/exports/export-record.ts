@@ -32,7 +32,8 @@ export interface ExportRecord {
   version: number;
   request: ExportRequest;
   state: ExportState;
-  plan?: { spans: Span[]; entries: number; bytes: number };
+  /** `earlier` counts the volumes that an earlier run had left at the same path. */
+  plan?: { spans: Span[]; entries: number; bytes: number; earlier?: number };
   manifest?: { path: string; etag: string };
   error?: ExportStatus['error'];
   expiresAt?: number;
@@ -52,8 +53,13 @@ export function spanStatesOf(record: ExportRecord): SpanState[] {
   );
 }
 
-export function volumesOf(record: ExportRecord): StoredVolume[] {
+function volumesOf(record: ExportRecord): StoredVolume[] {
   return spanStatesOf(record).flatMap(({ volumes = [] }) => volumes);
+}
+
+/** Every file that the export has stored. */
+export function filesOf(record: ExportRecord): { path: string; etag: string }[] {
+  return [...volumesOf(record), ...(record.manifest ? [record.manifest] : [])];
 }
 
 export function statusOf(id: string, record: ExportRecord): ExportStatus {

@@ -1,16 +1,16 @@
 import { Logger } from '@nestjs/common';
 import { classify } from '../disk/error-mapping.js';
-import { hasCode, messageOf, StorageError } from '../disk/storage-error.js';
+import { hasCode, messageOf, pathError, StorageError } from '../disk/storage-error.js';
 import { childController, FINISHED, ignore } from '../streams/abort.js';
 import type { ExportBackend, ExportSettings, Task, TaskWorker } from './export-backend.js';
 import { type ExportHost, ExportJob } from './export-job.js';
 import {
   checkVersion,
+  filesOf,
   type ExportRecord,
   RECORD_VERSION,
   type SpanState,
   spanStatesOf,
-  volumesOf,
 } from './export-record.js';
 import { isFinal } from './export-status.js';
 
@@ -33,7 +33,12 @@ export class ExportRunner implements TaskWorker {
   ) {}
 
   async submit(id: string, request: ExportRecord['request']): Promise<void> {
-    await new ExportJob(id, request, this.host).check();
+    const job = new ExportJob(id, request, this.host);
+    await job.check();
+    // Otherwise one owner's status would lead to another's files.
+    if (!(await this.backend.claim(job.destination, id, request.owner))) {
+      throw pathError('ALREADY_EXISTS', request.to.path, "another owner's export is there. Put {id} in the path");
+    }
     await this.backend.create(id, { version: RECORD_VERSION, request, state: 'queued' });
     await this.backend.enqueue(taskOf(id, 'plan'));
   }
@@ -65,8 +70,11 @@ export class ExportRunner implements TaskWorker {
     return hasCode(classify(error), ...PASSING_CODES);
   }
 
-  async giveUp({ id }: Task, error: unknown): Promise<void> {
+  async giveUp(task: Task, error: unknown): Promise<void> {
+    const { id, step, index = 0 } = task;
     new Logger('Storage').error(`Export ${id} failed: ${messageOf(error)}`, (error as Error).stack);
+    // Files that could not be deleted today must not stay for ever.
+    if (step === 'expire') return this.backend.enqueue({ ...task, index: index + 1 }, this.settings.expiresIn * 1000);
     const { code, message, path } = classify(error);
     await this.end(id, { state: 'failed', error: { code, message, path } });
   }
@@ -89,7 +97,8 @@ export class ExportRunner implements TaskWorker {
       if (step === 'plan') await this.plan(id, record, job, work.signal);
       else if (step === 'finish') await this.finish(id, record, job, work.signal);
       else if (!record[`span:${index!}`]) {
-        const written = await job.write(index!, record.plan!.spans[index!]!, progress, work.signal);
+        await this.backend.update(id, { [`progress:${index}`]: progress });
+        const written = await job.write(index!, record, progress, work.signal);
         await stop();
         if (await this.backend.update(id, { [`span:${index}`]: written })) return;
         // A twin of this task, whose lock had lapsed, may have finished the export with this very volume.
@@ -137,8 +146,12 @@ export class ExportRunner implements TaskWorker {
   private async tidy(id: string, record: ExportRecord): Promise<void> {
     const job = new ExportJob(id, record.request, this.host);
     await job.manifest?.deletePieces(spanStatesOf(record).keys());
-    if (record.state !== 'done')
-      await job.delete([...volumesOf(record), ...(record.manifest ? [record.manifest] : [])]);
+    if (record.state === 'done') return;
+    // A later export of the same files to the same path has the same ETags on S3.
+    const latest = await this.backend.release(job.destination, id);
+    const successor = latest === undefined || latest === id ? undefined : await this.backend.load(latest);
+    const taken = new Set(successor && filesOf(successor).map(({ path }) => path));
+    await job.delete(filesOf(record).filter(({ path }) => !taken.has(path)));
   }
 
   /** Reports progress, and stops the work once the record refuses it. Gives the function that ends the heartbeat. */

@@ -11,6 +11,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 /** Records and jobs in this process's memory. */
 export class InProcessBackend implements ExportBackend {
   private readonly records = new Map<string, ExportRecord>();
+  private readonly claims = new Map<string, { id: string; owner: string }>();
   private readonly timers = new Map<string, NodeJS.Timeout>();
   private readonly pending = new Set<Promise<void>>();
   private readonly shutdown = childController();
@@ -42,7 +43,18 @@ export class InProcessBackend implements ExportBackend {
 
   async remove(id: string): Promise<void> {
     this.records.delete(id);
-    this.timers.delete(id);
+  }
+
+  async claim(destination: string, id: string, owner: string): Promise<boolean> {
+    const isFree = (this.claims.get(destination)?.owner ?? owner) === owner;
+    if (isFree) this.claims.set(destination, { id, owner });
+    return isFree;
+  }
+
+  async release(destination: string, id: string): Promise<string | undefined> {
+    const latest = this.claims.get(destination)?.id;
+    if (latest === id) this.claims.delete(destination);
+    return latest;
   }
 
   async enqueue(task: Task, delayMs = 0): Promise<void> {
@@ -75,7 +87,11 @@ export class InProcessBackend implements ExportBackend {
 
   private runLater(task: Task, delayMs: number): void {
     const wait = Math.min(delayMs, LONGEST_TIMER_MS);
-    const due = (): void => (wait < delayMs ? this.runLater(task, delayMs - wait) : this.track(this.attempt(task)));
+    const due = (): void => {
+      this.timers.delete(task.id);
+      if (wait < delayMs) this.runLater(task, delayMs - wait);
+      else this.track(this.attempt(task));
+    };
     this.timers.set(task.id, setTimeout(due, wait).unref());
   }
 

@@ -1,21 +1,21 @@
 import { createHash } from 'node:crypto';
 import { posix } from 'node:path';
+import type { ArchiveReport } from '../archive/archive-report.js';
 import type { Member } from '../archive/formats/member.js';
 import type { VolumePaths } from '../archive/save/volume-paths.js';
 import type { FileMetadata } from '../disk/filesystem.contract.js';
-import type { PathFailure } from '../disk/storage-error.js';
 import { BLOCK_SIZE, inBlocks } from '../streams/chunks.js';
 
 const MANIFEST_VERSION = 1;
-const LISTS = ['files', 'skipped'] as const;
+const LISTS = ['files', 'skipped', 'renamed'] as const;
 
 /** What follows the archive's stem in the name of a manifest, or of a piece of one. */
-export const MANIFEST_SUFFIX = /^\.manifest\.(json|[\w-]+\.\d+\.(files|skipped))$/;
+export const MANIFEST_SUFFIX = /^\.manifest\.(json|[\w-]+\.\d+\.(files|skipped|renamed))$/;
 
 /** Collects the rows of one span. */
 export interface ManifestPart {
   tap(members: AsyncIterable<Member>, volumePath: string): AsyncIterable<Member>;
-  save(skipped: PathFailure[]): Promise<void>;
+  save(report: Pick<ArchiveReport, 'skipped' | 'renamed'>): Promise<void>;
 }
 
 /** Each job leaves its rows beside the volumes, and the last joins them. No row passes through the queue. */
@@ -40,9 +40,10 @@ export class Manifest {
           rows.push(rowOf({ name, size, sha256: hash.digest('hex'), volume: posix.basename(volumePath) }));
       }
     }
-    const save = async (skipped: PathFailure[]): Promise<void> => {
+    const save: ManifestPart['save'] = async ({ skipped, renamed }) => {
       await this.paths.disk.put(this.piecePath(index, 'files'), inBlocks(asBuffers(rows), BLOCK_SIZE));
       await this.paths.disk.put(this.piecePath(index, 'skipped'), skipped.map(rowOf).join(''));
+      await this.paths.disk.put(this.piecePath(index, 'renamed'), renamed.map(rowOf).join(''));
     };
     return { tap, save };
   }

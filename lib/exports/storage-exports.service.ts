@@ -1,4 +1,3 @@
-import type { BeforeApplicationShutdown, OnApplicationBootstrap, OnApplicationShutdown } from '@nestjs/common';
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import {
@@ -24,7 +23,7 @@ const WATCH_INTERVAL_MS = 250;
 const ID = /^[0-9a-f-]{36}$/;
 
 /** Runs exports in the background. An id that belongs to another owner, or has expired, is EXPORT_NOT_FOUND. */
-export class StorageExports implements OnApplicationBootstrap, BeforeApplicationShutdown, OnApplicationShutdown {
+export class StorageExports {
   private readonly stopping = new ReplaySubject<void>(1);
 
   /** @internal */

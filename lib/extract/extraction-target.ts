@@ -1,7 +1,6 @@
 import type { Disk } from '../disk/disk.js';
 import type { FileBody } from '../disk/filesystem.contract.js';
 import { foldersOf } from '../disk/paths.js';
-import { hasCode } from '../disk/storage-error.js';
 import { ignore } from '../streams/abort.js';
 import { runAhead } from '../streams/run-ahead.js';
 
@@ -12,7 +11,7 @@ export class ExtractionTarget {
   private readonly wasFolderThere = new Map<string, Promise<boolean>>();
   /** The outermost of the folders that were not there. */
   private readonly newFolders: string[] = [];
-  private readonly created = new Set<string>();
+  private readonly created: string[] = [];
   private readonly writes = new Set<Promise<unknown>>();
 
   constructor(
@@ -36,20 +35,14 @@ export class ExtractionTarget {
     return taken;
   }
 
-  async create(path: string, body: FileBody, size: number): Promise<void> {
-    // Noted first: a write that fails by a timeout or a cancel may still have landed.
-    this.created.add(this.directory + path);
-    const writing = this.disk.put(this.directory + path, body, { size, ifNoneMatch: '*', signal: this.signal });
-    await this.track(
-      writing.catch((error: unknown) => {
-        if (hasCode(error, 'ALREADY_EXISTS', 'INVALID_PATH')) this.created.delete(this.directory + path);
-        throw error;
-      }),
-    );
+  /** A write gets no signal, so that its outcome is always known. A cancel still stops it, by failing its body. */
+  create(path: string, body: FileBody, size: number): Promise<void> {
+    const writing = this.disk.put(this.directory + path, body, { size, ifNoneMatch: '*' });
+    return this.track(writing.then(() => this.created.push(this.directory + path)));
   }
 
   replace(path: string, body: FileBody, size: number): Promise<void> {
-    return this.track(this.disk.put(this.directory + path, body, { size, signal: this.signal }));
+    return this.track(this.disk.put(this.directory + path, body, { size }));
   }
 
   makeFolder(path: string): Promise<void> {
@@ -59,7 +52,7 @@ export class ExtractionTarget {
   /** Call this once the signal has aborted. */
   async undo(): Promise<void> {
     await Promise.allSettled(this.writes);
-    await this.disk.delete([...this.created]).catch(ignore);
+    await this.disk.delete(this.created).catch(ignore);
     for (const folder of this.newFolders) await this.deleteIfEmpty(folder).catch(ignore);
   }
 

@@ -97,6 +97,7 @@ export class Extraction {
 
   private async *counted(body: Bytes): AsyncGenerator<Buffer> {
     for await (const chunk of chunksOf(body)) {
+      this.archive.lifetime.signal.throwIfAborted();
       yield chunk;
       this.advance(0, chunk.length);
     }

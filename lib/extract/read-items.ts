@@ -18,12 +18,12 @@ export async function readItems(reading: Reading): Promise<{ format: 'zip' | 'ta
   const head = await source.readAlone(0, TAR_BLOCK);
   const magic = head.toString('hex', 0, 6);
   if (magic.startsWith('1f8b08')) {
-    return { format: 'tar.gz', items: await readTar({ ...reading, source: await gunzipped(reading) }, false) };
+    return { format: 'tar.gz', items: await readTar({ ...reading, source: await gunzipped(reading) }) };
   }
   // A zip can start with anything, so it comes last. A tar's own first bytes are a name, which can spell any magic.
   const isEmptyTar =
     head.length === TAR_BLOCK && isBlank(head) && source.size <= MiB && isBlank(await source.read(0, MiB));
-  if (isEmptyTar || startsTar(head)) return { format: 'tar', items: await readTar(reading, true) };
+  if (isEmptyTar || startsTar(head)) return { format: 'tar', items: await readTar(reading) };
   const other = Object.entries(OTHER_FORMATS).find(([, pattern]) => pattern.test(magic));
   if (other) throw cannotRead(`a ${other[0]} file`);
   return { format: 'zip', items: await readZip(reading, magic.startsWith('504b0304')) };

@@ -1,4 +1,3 @@
-import type { OnApplicationShutdown } from '@nestjs/common';
 import { type ArchiveTrace, traceArchive } from '../disk/diagnostics.js';
 import { Disk } from '../disk/disk.js';
 import type { FilesystemContract } from '../disk/filesystem.contract.js';
@@ -19,7 +18,7 @@ import { type ArchiveDisk, openArchive } from './open-archive.js';
 import type { OpenedArchive } from './opened-archive.js';
 
 /** Reads zip, tar and tar.gz archives. `archive` is a path on `disk`, which defaults to the default disk, or bytes. */
-export class StorageExtractor implements OnApplicationShutdown {
+export class StorageExtractor {
   private readonly shutdown = childController();
 
   /** @internal */

@@ -37,7 +37,9 @@ export interface MulterStorageOptions<Request> {
 
 /** A storage engine, as multer's `storage` option takes it. */
 export interface MulterStorageEngine {
+  /** Called by multer for each file. */
   _handleFile(request: object, file: object, done: (error?: unknown, stored?: StoredFile) => void): void;
+  /** Called by multer for each stored file of a request that fails. */
   _removeFile(request: object, file: object, done: (error: Error | null) => void): void;
 }
 

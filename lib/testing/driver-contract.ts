@@ -6,9 +6,10 @@ import { seed } from './contract/contract-check.js';
 import { FILE_CHECKS } from './contract/file-checks.js';
 import { FOLDER_CHECKS } from './contract/folder-checks.js';
 
-/** One test of the contract. `run` rejects with an AssertionError if the driver breaks it. */
+/** One test of the contract. */
 export interface ContractCase {
   name: string;
+  /** Rejects if the driver breaks the contract. */
   run(): Promise<void>;
 }
 

@@ -8,7 +8,9 @@ const REST_AFTER_FAILURE_MS = 30_000;
 
 /** A store for the CRCs that a resumed zip needs. A Keyv instance, a cache-manager cache and a Map all fit. */
 export interface CrcStore {
+  /** Gives what was set, or a promise of it. Anything else counts as a miss. */
   get(key: string): unknown;
+  /** Is not awaited. */
   set(key: string, value: number): unknown;
 }
 

@@ -31,7 +31,9 @@ export function sourceOf(
     return inMemory(bytes);
   }
   // With no date to vouch for it, the content may differ each time, and so must the archive's ETag.
-  const version = attributes.date === undefined ? randomUUID() : new Date(attributes.date).toISOString();
+  // A bare stream can be read only once, which is too few to resume it.
+  const isRepeatable = typeof content === 'function' && attributes.date !== undefined;
+  const version = isRepeatable ? new Date(attributes.date!).toISOString() : randomUUID();
   return {
     version,
     open: async (start, end, signal) => sliceOfContent({ name, content: content!, size }, start, end, signal),

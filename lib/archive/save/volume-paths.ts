@@ -31,11 +31,18 @@ export class VolumePaths {
     return location.startsWith(this.location) ? location.slice(this.location.length) : undefined;
   }
 
-  /** Whether a file has the name of a volume, of this run or of an earlier one. */
-  includes(disk: Disk, path: string): boolean {
+  /** Whether a file is one of the first `count` volumes, or an overflow of one. */
+  includes(disk: Disk, path: string, count: number): boolean {
     const suffix = this.suffixOf(disk, path);
     if (!suffix?.endsWith(this.extension)) return false;
     const numbers = suffix.slice(0, suffix.length - this.extension.length);
-    return this.isSplit ? /^(_[1-9]\d*){1,2}$/.test(numbers) : numbers === '';
+    return this.isSplit ? Number(/^_([1-9]\d*)(_[1-9]\d*)?$/.exec(numbers)?.[1]) <= count : numbers === '';
+  }
+
+  /** How many volumes an earlier run has left, counting from 1 with no gap. `photos_2023.zip` is none of them. */
+  async countStored(): Promise<number> {
+    let count = 0;
+    while (this.isSplit && (await this.disk.exists(this.pathOf(count + 1)))) count++;
+    return count;
   }
 }

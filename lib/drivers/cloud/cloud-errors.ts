@@ -39,3 +39,9 @@ export function checkKeyLength(key: string): void {
   if (Buffer.byteLength(key) <= MAX_KEY_BYTES) return;
   throw new StorageError('INVALID_PATH', 'the name is too long for this disk');
 }
+
+/** A gateway may answer 200 with a page of its own. Taken for success, that would let a move delete its source. */
+export function expected<T>(part: T | undefined): T {
+  if (part !== undefined) return part;
+  throw new StorageError('IO_ERROR', "the answer is not one that the backend's API gives");
+}

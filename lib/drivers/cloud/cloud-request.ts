@@ -1,11 +1,19 @@
 import { classify } from '../../disk/error-mapping.js';
 import { backOff, mayPass, timedOut } from '../../disk/retry.js';
 import type { Patience } from '../../disk/storage-driver.js';
-import { codeOf, type StorageError } from '../../disk/storage-error.js';
+import { StorageError } from '../../disk/storage-error.js';
 import { onAbort, orAbort } from '../../streams/abort.js';
 import { MiB } from '../../streams/chunks.js';
 
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+// The statuses that say for certain that a request was not carried out.
+const REFUSALS = [409, 429, 503];
+
+interface Answer {
+  status?: number;
+  $metadata?: { httpStatusCode?: number; attempts?: number };
+}
 
 export interface RequestOptions extends Patience {
   signal?: AbortSignal;
@@ -32,13 +40,19 @@ export async function withRetries<T>(
     } catch (error) {
       signal?.throwIfAborted();
       const failure = classify(error);
+      const { $metadata, status = $metadata?.httpStatusCode } = (failure.cause ?? {}) as Answer;
+      // A user's own S3 client retries by itself.
+      if (isConditionalWrite && ($metadata?.attempts ?? 1) > 1) lostAnswer ??= outcomeUnknown(failure);
       if (!mayPass(failure)) throw lostAnswer ?? failure;
       if (failures > retries) throw failure;
-      if (isConditionalWrite && (failure.code === 'TIMEOUT' || codeOf(failure.cause).startsWith('E')))
-        lostAnswer = failure;
+      if (isConditionalWrite && !REFUSALS.includes(status!)) lostAnswer = failure;
       await backOff(failures, signal);
     }
   }
+}
+
+function outcomeUnknown(cause: StorageError): StorageError {
+  return new StorageError('UNAVAILABLE', 'an answer was lost, so the write may or may not have happened', { cause });
 }
 
 async function withDeadline<T>(

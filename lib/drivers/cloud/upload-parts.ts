@@ -1,3 +1,4 @@
+import { createHash, getFips } from 'node:crypto';
 import { chunksOf, MiB } from '../../streams/chunks.js';
 import { Spool } from '../../streams/spool.js';
 
@@ -7,6 +8,7 @@ const LARGEST_PART_IN_MEMORY = 32 * MiB;
 export class Part {
   length = 0;
   isLast = false;
+  private readonly hash = getFips() ? undefined : createHash('md5');
 
   private constructor(
     readonly index: number,
@@ -24,8 +26,14 @@ export class Part {
     const piece = chunk.subarray(0, this.capacity - this.length);
     if (Buffer.isBuffer(this.store)) piece.copy(this.store, this.length);
     else await this.store.append(chunksOf(piece));
+    this.hash?.update(piece);
     this.length += piece.length;
     return chunk.subarray(piece.length);
+  }
+
+  /** In base64. The backend checks it, and a bucket with Object Lock takes nothing without it. */
+  get md5(): string | undefined {
+    return this.hash?.copy().digest('base64');
   }
 
   bytes(start = 0): Buffer | AsyncIterable<Buffer> {

@@ -9,7 +9,7 @@ import { StorageError } from '../../disk/storage-error.js';
 import { ignore, onAbort } from '../../streams/abort.js';
 import type { Bytes } from '../../streams/chunks.js';
 import { AGENT_OPTIONS, patienceOf } from '../cloud/cloud-config.js';
-import { accessDenied, fromStatus, noSuchBucket } from '../cloud/cloud-errors.js';
+import { accessDenied, expected, fromStatus, noSuchBucket } from '../cloud/cloud-errors.js';
 import { type RequestOptions, withRetries } from '../cloud/cloud-request.js';
 import type { GcsDiskConfig } from '../disk-config.js';
 import type { GcsClient } from './gcs-client.js';
@@ -116,7 +116,8 @@ export class GcsApi {
 
 export async function readJson<T>(answer: IncomingMessage): Promise<T> {
   const body = await text(answer);
-  return (answer.headers['content-type']?.includes('json') && body ? JSON.parse(body) : {}) as T;
+  if (answer.statusCode === 204) return {} as T;
+  return JSON.parse(expected(answer.headers['content-type']?.includes('json') ? body : undefined)) as T;
 }
 
 function definedIn(fields: Record<string, string | number | undefined>): [string, string | number][] {
@@ -135,7 +136,7 @@ function fromAnswer(status: number, body: string, url: URL): StorageError {
     return new StorageError('IO_ERROR', 'the backend no longer knows the upload', { cause });
   }
   const isAboutBucket =
-    url.pathname.endsWith('/o') || (/bucket does not exist/i.test(body) && !/no such object/i.test(body));
+    /\/b\/[^/]+\/o$/.test(url.pathname) || (/bucket does not exist/i.test(body) && !/no such object/i.test(body));
   if (status === 404 && isAboutBucket) return noSuchBucket(cause);
   if (status === 400 && /uniform bucket-level access/i.test(body)) {
     return new StorageError('UNSUPPORTED', 'the bucket has uniform access, so it has no visibility', { cause });

@@ -63,7 +63,7 @@ export class GcsUpload {
   private async sendWhole(part: Part): Promise<GcsObject> {
     const boundary = randomUUID();
     const section = (type: string): string => `--${boundary}\r\nContent-Type: ${type}\r\n\r\n`;
-    const description = `${section('application/json')}${JSON.stringify(this.resource)}\r\n`;
+    const description = `${section('application/json')}${JSON.stringify({ ...this.resource, md5Hash: part.md5 })}\r\n`;
     const head = Buffer.from(description + section(this.options.contentType ?? 'application/octet-stream'));
     return this.api.json({
       ...this.opening,
@@ -76,8 +76,9 @@ export class GcsUpload {
   }
 
   private async sendResumable(parts: AsyncIterable<Part>): Promise<GcsObject> {
-    const query = { ...this.opening.query, uploadType: 'resumable' };
-    const session = (await this.api.open({ ...this.opening, query, json: this.resource })).resume().headers.location!;
+    // Not cancelled: without its answer, the session could not be ended.
+    const opening = { ...this.opening, query: { ...this.opening.query, uploadType: 'resumable' }, signal: undefined };
+    const session = (await this.api.open({ ...opening, json: this.resource })).resume().headers.location!;
     // Firebase's emulator takes the first chunk for the whole object.
     const isChunked = !this.api.client.isEmulator || this.api.config.partSize !== undefined;
     try {

@@ -21,7 +21,7 @@ import type {
 } from '../../disk/storage-driver.js';
 import { hasCode, StorageError } from '../../disk/storage-error.js';
 import { runAhead, toArray } from '../../streams/run-ahead.js';
-import { accessDenied, checkKeyLength, orMissing } from '../cloud/cloud-errors.js';
+import { accessDenied, checkKeyLength, expected, orMissing } from '../cloud/cloud-errors.js';
 import { listPages } from '../cloud/cloud-listing.js';
 import { rangeHeader, sizeOfDownload } from '../cloud/cloud-ranges.js';
 import type { GcsDiskConfig } from '../disk-config.js';
@@ -112,7 +112,7 @@ export class GcsDriver implements StorageDriver {
       const query = { rewriteToken, destinationKmsKeyName: kmsKeyName };
       const request = { method: 'POST', url, query, json, signal, stretch: REWRITE_STRETCH };
       const step = await this.api.json<{ done: boolean; rewriteToken?: string }>(request);
-      rewriteToken = step.done ? undefined : step.rewriteToken;
+      rewriteToken = step.done ? undefined : expected(step.rewriteToken);
     } while (rewriteToken);
   }
 

@@ -7,7 +7,7 @@ import type { DriverRead } from '../../disk/storage-driver.js';
 import { hasCode, StorageError } from '../../disk/storage-error.js';
 import { ignore } from '../../streams/abort.js';
 import { BLOCK_SIZE } from '../../streams/chunks.js';
-import { describe, type LocalRoot } from './local-root.js';
+import { describe, fileChanged, type LocalRoot } from './local-root.js';
 
 // Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
 const READ_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
@@ -23,10 +23,10 @@ export async function readLocalFile(root: LocalRoot, key: string, range: ByteRan
     const block = Buffer.allocUnsafe(Math.min(BLOCK_SIZE, end - position));
     for (let filled = 0, count; filled < block.length; filled += count) {
       count = await calls.read(descriptor, filled > 0 ? block.subarray(filled) : block, position + filled);
-      if (count === 0) throw changed();
+      if (count === 0) throw fileChanged();
     }
     const after = position + block.length === end ? await calls.fstat(descriptor) : before;
-    if (after.size !== before.size || after.mtimeMs !== before.mtimeMs) throw changed();
+    if (after.size !== before.size || after.mtimeMs !== before.mtimeMs) throw fileChanged();
     return block;
   }
 
@@ -37,7 +37,7 @@ export async function readLocalFile(root: LocalRoot, key: string, range: ByteRan
   let isStreaming = false;
   try {
     const stats = await calls.fstat(descriptor);
-    if (!root.isOpenedDirectly(descriptor, key) && !(await root.statFile(key))) throw noSuchFile();
+    if (!(await root.holds(key, descriptor, stats))) throw noSuchFile();
     if (stats.isDirectory()) throw new StorageError('FILE_NOT_FOUND', 'this is a folder, not a file');
     if (!stats.isFile()) throw noSuchFile();
 
@@ -50,8 +50,4 @@ export async function readLocalFile(root: LocalRoot, key: string, range: ByteRan
   } finally {
     if (!isStreaming) await calls.close(descriptor);
   }
-}
-
-function changed(): StorageError {
-  return new StorageError('SOURCE_CHANGED', 'the file changed while it was read');
 }

@@ -1,5 +1,4 @@
 import { readlinkSync, type Stats } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
 import { sep } from 'node:path';
 import { nameTaken } from '../../disk/conditions.js';
 import { foldersOf, hasEmptySegment } from '../../disk/paths.js';
@@ -8,7 +7,7 @@ import { hasCode, StorageError } from '../../disk/storage-error.js';
 import type { FileCalls } from './file-calls.js';
 
 /** The name of a file that is still being written. Such names are hidden from listings, and so are reserved. */
-export const PARTIAL_NAME = /(^|\/)\.storage-[0-9a-f-]{36}\.partial$/;
+export const PARTIAL_NAME = /(^|\/)\.storage-[0-9a-f-]{36}\.partial(\/|$)/;
 
 // Windows reads these as separators, drives or streams, and drops a trailing dot or space.
 const WINDOWS_HAZARD = /[\\:]|[. ](\/|$)/;
@@ -67,7 +66,7 @@ export class LocalRoot {
 
   async makeFoldersFor(key: string): Promise<void> {
     const { obstacle } = await this.reachForWriting(key);
-    if (obstacle) await mkdir(this.resolve(foldersOf(key).at(-1)!), { recursive: true });
+    if (obstacle) await this.calls.mkdir(this.resolve(foldersOf(key).at(-1)!), { recursive: true });
   }
 
   /** The stats of the regular file at `key`, if one is there and no link leads to it. */
@@ -77,17 +76,27 @@ export class LocalRoot {
     return stats?.isFile() ? stats : undefined;
   }
 
-  /**
-   * Whether an open file was reached through no link, as Linux itself tells. That leaves no race, and costs one call
-   * that never waits on a device. A false only means that `reach` must decide.
-   */
-  isOpenedDirectly(descriptor: number, key: string): boolean {
-    if (process.platform !== 'linux') return false;
-    try {
-      return readlinkSync(`/proc/self/fd/${descriptor}`) === this.path + key;
-    } catch {
-      return false;
-    }
+  /** Whether an open file is the one at `key`, reached through no link. Linux tells its true path, which leaves no race. */
+  async holds(key: string, descriptor: number, opened: Stats): Promise<boolean> {
+    const [actual, expected] = [truePathOf(descriptor), this.path + key];
+    // It may have been replaced since. Where a mount ignores case, or Linux is not there to ask, the inode decides.
+    if (actual === expected || actual === `${expected} (deleted)`) return true;
+    if (actual !== undefined && actual.toLowerCase() !== expected.toLowerCase()) return false;
+    const current = await this.statFile(key);
+    if (current && (current.ino !== opened.ino || current.dev !== opened.dev)) throw fileChanged();
+    return current !== undefined;
+  }
+}
+
+export function fileChanged(): StorageError {
+  return new StorageError('SOURCE_CHANGED', 'the file changed while it was read');
+}
+
+function truePathOf(descriptor: number): string | undefined {
+  try {
+    return process.platform === 'linux' ? readlinkSync(`/proc/self/fd/${descriptor}`) : undefined;
+  } catch {
+    return undefined;
   }
 }
 

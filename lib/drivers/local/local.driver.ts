@@ -1,8 +1,6 @@
-import { randomUUID } from 'node:crypto';
 import type { Stats } from 'node:fs';
-import { access, chmod, link, mkdir, open, realpath, rename, rm, unlink } from 'node:fs/promises';
+import { access, chmod, mkdir, realpath, rm, unlink } from 'node:fs/promises';
 import { join, resolve, sep } from 'node:path';
-import { alreadyExists, checkWriteConditions, nameTaken } from '../../disk/conditions.js';
 import { noSuchFile } from '../../disk/error-mapping.js';
 import type { PutOptions, ReadOptions, Visibility } from '../../disk/filesystem.contract.js';
 import type {
@@ -14,13 +12,13 @@ import type {
   StorageDriver,
 } from '../../disk/storage-driver.js';
 import { hasCode } from '../../disk/storage-error.js';
-import { ignore } from '../../streams/abort.js';
 import { chunksOf } from '../../streams/chunks.js';
 import { runAhead, toArray } from '../../streams/run-ahead.js';
 import { FileCalls } from './file-calls.js';
 import { listLocal } from './local-list.js';
 import { readLocalFile } from './local-read.js';
 import { describe, LocalRoot } from './local-root.js';
+import { LocalWriter, renameFile } from './local-writer.js';
 
 const MODE_OF: Record<Visibility, number> = { public: 0o644, private: 0o600 };
 const OTHERS_MAY_READ = 0o004;
@@ -28,10 +26,11 @@ const OTHERS_MAY_READ = 0o004;
 /** Plain files below one folder, with no sidecars. */
 export class LocalDriver implements StorageDriver {
   readonly location: string;
-  private readonly commits = new Map<string, Promise<unknown>>();
+  private readonly writer: LocalWriter;
 
   private constructor(private readonly root: LocalRoot) {
     this.location = `file://${root.path}`;
+    this.writer = new LocalWriter(root);
   }
 
   /** Makes the root folder if it is missing. The root itself may be a link. */
@@ -45,7 +44,7 @@ export class LocalDriver implements StorageDriver {
   }
 
   write(key: string, body: AsyncIterable<Buffer>, options: PutOptions): Promise<DriverFile> {
-    return this.writeAtomically(key, body, options, options.visibility && MODE_OF[options.visibility]);
+    return this.writer.write(key, body, options, options.visibility && MODE_OF[options.visibility]);
   }
 
   async stat(key: string): Promise<DriverFile | undefined> {
@@ -69,7 +68,7 @@ export class LocalDriver implements StorageDriver {
   async copy(from: string, to: string, signal?: AbortSignal): Promise<void> {
     const { file, body } = await this.read(from, {});
     try {
-      await this.writeAtomically(to, chunksOf(body), { signal }, file.mode);
+      await this.writer.write(to, chunksOf(body), { signal }, file.mode);
     } finally {
       if (!Buffer.isBuffer(body)) body.destroy();
     }
@@ -120,86 +119,5 @@ export class LocalDriver implements StorageDriver {
   private async deleteFile(key: string): Promise<void> {
     if ((await this.root.reach(key)).obstacle) return;
     if ((await this.root.lstat(key))?.isDirectory() === false) await unlink(this.root.resolve(key));
-  }
-
-  private async writeAtomically(
-    key: string,
-    body: AsyncIterable<Buffer>,
-    options: PutOptions,
-    requestedMode: number | undefined,
-  ): Promise<DriverFile> {
-    // The partial file goes in the deepest folder that exists, so a failed write leaves no new folder either.
-    const { folder, obstacle } = await this.root.reachForWriting(key);
-    const old = obstacle ? undefined : await this.root.lstat(key);
-    if (old?.isDirectory()) throw nameTaken();
-    checkWriteConditions(old && describe(old).etag, options);
-    const mode = requestedMode ?? (old?.isFile() ? old.mode & 0o777 : undefined);
-    const partial = `${this.root.path}${folder}.storage-${randomUUID()}.partial`;
-    try {
-      const file = await fill(partial, body, mode, options.signal);
-      if (obstacle) await this.root.makeFoldersFor(key);
-      await this.inTurn(key, () => this.commit(partial, key, options));
-      return file;
-    } catch (error) {
-      await unlink(partial).catch(ignore);
-      throw error;
-    }
-  }
-
-  private async commit(partial: string, key: string, options: PutOptions): Promise<void> {
-    const path = this.root.resolve(key);
-    if (options.ifNoneMatch && (await linkIfSupported(partial, path))) return unlink(partial);
-    if (options.ifNoneMatch || options.ifMatch) checkWriteConditions((await this.stat(key))?.etag, options);
-    await renameFile(partial, path);
-  }
-
-  /** Keeps this process's writes to one key from slipping between a condition's check and its rename. */
-  private async inTurn(key: string, commit: () => Promise<void>): Promise<void> {
-    const turn = this.commits.get(key)?.then(commit, commit) ?? commit();
-    this.commits.set(key, turn);
-    try {
-      await turn;
-    } finally {
-      if (this.commits.get(key) === turn) this.commits.delete(key);
-    }
-  }
-}
-
-async function fill(
-  path: string,
-  body: AsyncIterable<Buffer>,
-  mode: number | undefined,
-  signal: AbortSignal | undefined,
-): Promise<DriverFile> {
-  const handle = await open(path, 'ax', mode);
-  try {
-    for await (const chunk of body) {
-      signal?.throwIfAborted();
-      await handle.appendFile(chunk);
-    }
-    // open() applies the umask to the mode.
-    if (mode !== undefined) await handle.chmod(mode);
-    return describe(await handle.stat());
-  } finally {
-    await handle.close();
-  }
-}
-
-async function renameFile(from: string, to: string): Promise<void> {
-  try {
-    await rename(from, to);
-  } catch (error) {
-    throw hasCode(error, 'EISDIR', 'ENOTDIR') ? nameTaken(error) : error;
-  }
-}
-
-/** A hard link fails if the name is taken, even by another process. FAT and many network mounts have none. */
-async function linkIfSupported(from: string, to: string): Promise<boolean> {
-  try {
-    await link(from, to);
-    return true;
-  } catch (error) {
-    if (hasCode(error, 'EPERM', 'ENOTSUP', 'ENOSYS')) return false;
-    throw hasCode(error, 'EEXIST') ? alreadyExists(error) : error;
   }
 }

@@ -45,6 +45,8 @@ export interface S3Bucket {
   name: string;
   /** Ends in a slash. */
   url: string;
+  /** The same whichever style of URL the client uses. */
+  location: string;
   patience: Required<Patience>;
   /** Makes a request with a time limit, retries and typed errors. `send` is called anew for each try. */
   call<T>(send: (options: { abortSignal: AbortSignal }) => Promise<T>, options?: RequestOptions): Promise<T>;
@@ -68,6 +70,7 @@ export async function connectS3(config: S3DiskConfig, subject: string): Promise<
     client: withoutDefaultChecksums(given),
     name: config.bucket,
     url,
+    location: await bucketUrl(given, config.bucket, true),
     patience,
     call: (send, options) =>
       withRetries((abortSignal) => send({ abortSignal }).catch((error) => Promise.reject(fromS3Error(error))), {
@@ -80,8 +83,7 @@ export async function connectS3(config: S3DiskConfig, subject: string): Promise<
 
 function ownClient(sdk: typeof Sdk, { region, endpoint, forcePathStyle, credentials }: S3DiskConfig): Sdk.S3Client {
   return new sdk.S3Client({
-    // R2, MinIO and Ceph have no regions, and all accept this one.
-    region: region ?? (endpoint && (process.env.AWS_REGION || 'us-east-1')),
+    region: region ?? (endpoint && regionFor(endpoint)),
     endpoint,
     forcePathStyle,
     // The SDK writes into the object that it is given.
@@ -90,6 +92,11 @@ function ownClient(sdk: typeof Sdk, { region, endpoint, forcePathStyle, credenti
     maxAttempts: 1,
     requestHandler: { httpAgent: AGENT_OPTIONS, httpsAgent: AGENT_OPTIONS },
   });
+}
+
+/** R2, MinIO and Ceph all accept us-east-1. R2 refuses AWS's other regions, and Lambda always sets one. */
+function regionFor(endpoint: string): string {
+  return (!new URL(endpoint).hostname.endsWith('.r2.cloudflarestorage.com') && process.env.AWS_REGION) || 'us-east-1';
 }
 
 /**
@@ -104,13 +111,17 @@ function withoutDefaultChecksums(client: Sdk.S3Client): Sdk.S3Client {
   return Object.create(client, { config: { value: config } });
 }
 
-async function bucketUrl({ config }: Sdk.S3Client, bucket: string): Promise<string> {
+async function bucketUrl(
+  { config }: Sdk.S3Client,
+  bucket: string,
+  pathStyle = config.forcePathStyle === true,
+): Promise<string> {
   const custom = await config.endpoint?.();
   const { url } = config.endpointProvider({
     Bucket: bucket,
     Region: await config.region(),
     Endpoint: custom && `${custom.protocol}//${custom.hostname}${custom.port ? `:${custom.port}` : ''}${custom.path}`,
-    ForcePathStyle: config.forcePathStyle === true,
+    ForcePathStyle: pathStyle && !bucket.startsWith('arn:'),
   });
   return url.href.replace(/\/?$/, '/');
 }

@@ -2,6 +2,7 @@ import type { CompletedPart, CreateMultipartUploadCommandInput, PutObjectCommand
 import { StorageError } from '../../disk/storage-error.js';
 import { childController, FINISHED, ignore } from '../../streams/abort.js';
 import { type AheadWindow, runAhead, toArray } from '../../streams/run-ahead.js';
+import { expected } from '../cloud/cloud-errors.js';
 import type { S3Bucket } from './s3-client.js';
 import { MAX_PARTS } from './s3-part-size.js';
 
@@ -35,7 +36,7 @@ export async function runMultipart<Piece>(
   const { UploadId } = await bucket.call((http) =>
     client.send(new sdk.CreateMultipartUploadCommand(upload.object), http),
   );
-  const address = { Bucket: bucket.name, Key: upload.object.Key!, UploadId: UploadId! };
+  const address = { Bucket: bucket.name, Key: upload.object.Key!, UploadId: expected(UploadId) };
   const work = childController(upload.signal);
   let count = 0;
 
@@ -51,7 +52,7 @@ export async function runMultipart<Piece>(
     const input = { ...address, ...upload.conditions, MultipartUpload: { Parts } };
     const complete = new sdk.CompleteMultipartUploadCommand(input);
     const options = { stretch: COMPLETION_STRETCH, isConditionalWrite: true };
-    return (await bucket.call((http) => client.send(complete, http), options)).ETag;
+    return expected((await bucket.call((http) => client.send(complete, http), options)).ETag);
   } catch (error) {
     work.abort(error);
     await bucket.call((http) => client.send(new sdk.AbortMultipartUploadCommand(address), http)).catch(ignore);

@@ -8,7 +8,7 @@ import { ignore } from '../../streams/abort.js';
 import { GiB, MiB } from '../../streams/chunks.js';
 import { prime } from '../../streams/run-ahead.js';
 import { DEFAULT_PART_SIZE } from '../cloud/cloud-config.js';
-import { fromWriteError } from '../cloud/cloud-errors.js';
+import { expected, fromWriteError } from '../cloud/cloud-errors.js';
 import { stretchForUpload } from '../cloud/cloud-request.js';
 import { type Part, PartCutter } from '../cloud/upload-parts.js';
 import type { S3DiskConfig } from '../disk-config.js';
@@ -82,7 +82,7 @@ export async function upload(
       ? sendWhole(only)
       : runMultipart(bucket, { object, conditions, pieces, send, signal, window: UPLOAD_WINDOW }));
     const attributes = { contentType, cacheControl, contentEncoding, metadata };
-    return { size, etag: unquote(etag ?? ''), lastModified: new Date(), ...attributes };
+    return { size, etag: unquote(expected(etag)), lastModified: new Date(), ...attributes };
   } catch (error) {
     throw fromWriteError(error, options);
   } finally {
@@ -90,11 +90,11 @@ export async function upload(
   }
 }
 
-function payloadOf(part: Part): { Body: Buffer | Readable; ContentLength: number } {
+function payloadOf(part: Part): { Body: Buffer | Readable; ContentLength: number; ContentMD5?: string } {
   const bytes = part.bytes();
   // A try that was given up may still be reading when the part is released.
   const Body = Buffer.isBuffer(bytes) ? bytes : Readable.from(bytes, { objectMode: false }).on('error', ignore);
-  return { Body, ContentLength: part.length };
+  return { Body, ContentLength: part.length, ContentMD5: part.md5 };
 }
 
 /** Copies on the server. `source` describes the object at `from`. */
@@ -108,8 +108,11 @@ export async function copyObject(
   const stretchFor = (bytes: number): number => 1 + bytes / (128 * MiB);
   if (source.size <= LARGEST_SINGLE_COPY) {
     const command = new sdk.CopyObjectCommand({ ...newObject(config, to, {}), CopySource });
-    await bucket.call((http) => client.send(command, http), { signal, stretch: stretchFor(source.size) });
-    return;
+    const answer = await bucket.call((http) => client.send(command, http), {
+      signal,
+      stretch: stretchFor(source.size),
+    });
+    return void expected(answer.CopyObjectResult?.ETag);
   }
 
   const partSize = partSizeAt(0, COPY_PART_SIZE, source.size);

@@ -23,7 +23,7 @@ import type {
   StorageDriver,
 } from '../../disk/storage-driver.js';
 import { hasCode } from '../../disk/storage-error.js';
-import { checkKeyLength, orMissing } from '../cloud/cloud-errors.js';
+import { checkKeyLength, expected, orMissing } from '../cloud/cloud-errors.js';
 import { listPages } from '../cloud/cloud-listing.js';
 import { rangeHeader, sizeOfDownload } from '../cloud/cloud-ranges.js';
 import type { S3DiskConfig } from '../disk-config.js';
@@ -47,7 +47,7 @@ export class S3Driver implements StorageDriver {
     private readonly bucket: S3Bucket,
     private readonly config: S3DiskConfig,
   ) {
-    this.location = bucket.url;
+    this.location = bucket.location;
     this.patience = bucket.patience;
   }
 
@@ -73,7 +73,11 @@ export class S3Driver implements StorageDriver {
     const command = new sdk.HeadObjectCommand(this.address(key));
     const answer = await call((http) => client.send(command, http), { signal }).catch(orMissing);
     if (!answer) await this.checkBucket(key, signal);
-    return answer && describe(answer);
+    if (!answer || answer.ContentLength !== undefined) return answer && describe(answer);
+    // A store that recodes an object may leave its length out, and `read` knows how to ask for it.
+    const { file, body } = await this.read(key, { signal });
+    discard(body);
+    return file;
   }
 
   list(prefix: string, { recursive, startAfter, signal }: DriverListOptions): AsyncIterable<DriverEntry> {
@@ -83,6 +87,7 @@ export class S3Driver implements StorageDriver {
       // XML cannot carry every character that a key can hold.
       const command = new sdk.ListObjectsV2Command({ ...query, ContinuationToken, EncodingType: 'url' });
       const page = await call((http) => client.send(command, http), { signal });
+      expected(page.IsTruncated ?? page.Name);
       const decode = (key = ''): string => (page.EncodingType ? decodeURIComponent(key.replaceAll('+', ' ')) : key);
       return {
         objects: (page.Contents ?? []).map(({ Key, Size = 0, LastModified = new Date(0), ETag = '' }) => ({

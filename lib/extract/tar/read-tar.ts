@@ -39,15 +39,15 @@ export function startsTar(bytes: Buffer): boolean {
   return bytes.length >= TAR_BLOCK && (bytes.toString('latin1', 257, 262) === 'ustar' || !!decode(bytes)?.cksumValid);
 }
 
-/** Steps from header to header, and reads no file's data. `needsEnding` is for a tar whose length nothing else vouches for. */
-export async function readTar(reading: Reading, needsEnding: boolean): Promise<ArchiveItem[]> {
+/** Steps from header to header, and reads no file's data. Without its end blocks a tar may be cut short, even inside a sound gzip. */
+export async function readTar(reading: Reading): Promise<ArchiveItem[]> {
   const { source, limits, signal } = reading;
   const items: ArchiveItem[] = [];
   const latest = new Map<string, ArchiveItem>();
   let overrides: Overrides = { pax: new Map() };
   let isDescribed = false;
 
-  for (let offset = 0; offset < source.size || needsEnding || isDescribed || offset === 0;) {
+  for (let offset = 0; ;) {
     await nextTurnIfDue();
     signal.throwIfAborted();
     const block = await source.read(offset, TAR_BLOCK);

@@ -2,6 +2,7 @@ import type { Entry, FileEntry } from '@zip.js/zip.js';
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { createInflateRaw, inflateRawSync } from 'node:zlib';
+import { discard } from '../../disk/body.js';
 import { hasCode, type StorageError } from '../../disk/storage-error.js';
 import { childController, FINISHED } from '../../streams/abort.js';
 import {
@@ -81,8 +82,7 @@ export class ZipItem implements ArchiveItem {
     // Seeking in a stored video must not read all that comes before, even if the CRC then goes unchecked.
     if (isPlainCopy && isPart && this.size > BLOCK_SIZE) return source.open(dataStart + start, dataStart + end);
 
-    const stored = this.entry ? undefined : await source.open(dataStart, dataStart + this.compressedSize);
-    const content = this.verified(stored ? await this.inflate(stored) : this.readThroughZipJs(this.entry!));
+    const content = this.verified(this.entry ? this.readThroughZipJs(this.entry) : this.readPlain(dataStart));
     if (this.size <= BLOCK_SIZE) return (await collect(content)).subarray(start, end);
     return isPart ? slice(content, start, end, this.size) : content;
   }
@@ -107,6 +107,16 @@ export class ZipItem implements ArchiveItem {
     const start = this.offset + LOCAL_HEADER_SIZE + nameLength + extraLength;
     if (start + this.compressedSize > this.bound) throw invalidArchive('it overlaps another entry');
     return start;
+  }
+
+  /** Opens nothing until it is read: a generator that is dropped unstarted runs no clean-up. */
+  private async *readPlain(dataStart: number): AsyncGenerator<Buffer> {
+    const stored = await this.reading.source.open(dataStart, dataStart + this.compressedSize);
+    try {
+      yield* chunksOf(await this.inflate(stored));
+    } finally {
+      discard(stored);
+    }
   }
 
   private async inflate(stored: Bytes): Promise<Bytes> {
