@@ -8,8 +8,8 @@ import { nextTurnIfDue } from '../../streams/time-slice.js';
 const LOCAL_FILE_SYSTEMS = [0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0xf2f52010, 0x01021994, 0x794c7630];
 const SLOW_CALL_MS = 20;
 const PAUSE_PER_SLOW_MS = 10;
-// The kernel makes a heavy writer wait for the device.
-const LARGEST_DIRECT_WRITE = 64 * KiB;
+// A longer transfer is worth another core's while, and is likelier to wait for the device.
+const LARGEST_DIRECT = 64 * KiB;
 
 const WITH_TYPES = { withFileTypes: true } as const;
 const [open, fstat, read, close, fchmod, writeFile] = [
@@ -40,10 +40,9 @@ export class FileCalls {
   );
   /** For a missing path it gives nothing, or throws. */
   readonly lstat = this.either((path: string) => fs.lstatSync(path, { throwIfNoEntry: false }), pooled.lstat);
-  /** Gives the count of bytes read. */
-  readonly read = this.either(
+  private readonly readSmall = this.either(
     (file: number, into: Buffer, position: number) => fs.readSync(file, into, 0, into.length, position),
-    async (file, into, position) => (await read(file, into, 0, into.length, position)).bytesRead,
+    readOnPool,
   );
   private readonly appendSmall = this.either<[file: number, bytes: Buffer], void>(fs.writeFileSync, writeFile);
 
@@ -54,8 +53,13 @@ export class FileCalls {
     return new FileCalls(isLocal ? 0 : Infinity);
   }
 
+  /** Gives the count of bytes read. */
+  read(file: number, into: Buffer, position: number): Promise<number> {
+    return (into.length > LARGEST_DIRECT ? readOnPool : this.readSmall)(file, into, position);
+  }
+
   append(file: number, bytes: Buffer): Promise<void> {
-    return bytes.length > LARGEST_DIRECT_WRITE ? writeFile(file, bytes) : this.appendSmall(file, bytes);
+    return bytes.length > LARGEST_DIRECT ? writeFile(file, bytes) : this.appendSmall(file, bytes);
   }
 
   private either<Args extends unknown[], Result>(
@@ -78,4 +82,8 @@ export class FileCalls {
     };
     return call;
   }
+}
+
+async function readOnPool(file: number, into: Buffer, position: number): Promise<number> {
+  return (await read(file, into, 0, into.length, position)).bytesRead;
 }
