@@ -162,6 +162,7 @@ describe.each(['in-process', 'BullMQ'])('on the %s queue', (kind) => {
   test("another owner's path is refused until that export has expired", async (context) => {
     const { exports, run } = await setUp(context, { expiresIn: 1 });
     await run();
+    await exports.cancel((await exports.start(REQUEST)).id, 'alice');
     const asBob = () => exports.start({ ...REQUEST, owner: 'bob' });
     await expect(asBob()).rejects.toMatchObject({ code: 'ALREADY_EXISTS' });
     await expect.poll(asBob).toBeTruthy();

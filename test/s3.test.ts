@@ -160,7 +160,7 @@ test("a user's client sends no default checksums for us, and is left open and un
   const destroy = vi.spyOn(client, 'destroy');
   const { disk, module } = await start({ driver: 's3', bucket: BUCKET, client, prefix: 'own-client' });
   await disk.put('a', noise(9 * MiB));
-  expect(JSON.stringify(proxy.requests.map(({ headers }) => headers))).not.toContain('checksum');
+  expect(JSON.stringify(proxy.requests.map(({ headers }) => headers))).not.toMatch(/checksum|100-continue/);
   expect(await disk.temporaryUploadUrl('a')).not.toMatch(/checksum/i);
   expect(disk.url('a b')).toBe(`${proxy.endpoint}/bucket/own-client/a%20b`);
   await module.close();

@@ -8,8 +8,6 @@ import { verify } from '../support/verify.mjs';
 
 const WRITERS = new URL('../contenders/writers.mjs', import.meta.url);
 const output = join(scratch, 'output');
-// The two do the same work, so anything within the noise of this machine is a tie.
-const NOISE = 1.05;
 
 export default async function resume() {
   const root = photos(16, 64 * MiB);
@@ -35,6 +33,6 @@ export default async function resume() {
     'Resumable archives',
     Object.entries(runs).map(([work, run]) => ({ Work: work, Time: seconds(run), 'Peak memory': memory(run) })),
   );
-  target('a resumable zip is no slower than a stored one, within 5%', resumable.ms <= stored.ms * NOISE);
+  target('a resumable zip is no slower than a stored one', resumable.ms <= stored.ms);
   target('planning 100,000 files takes under 5 s', planning.ms < 5000);
 }

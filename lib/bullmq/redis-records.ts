@@ -19,10 +19,7 @@ const CLAIM = `
   redis.call('HSET', KEYS[1], 'id', ARGV[1], 'owner', ARGV[2])
   return 1`;
 
-const RELEASE = `
-  local latest = redis.call('HGET', KEYS[1], 'id')
-  if latest == ARGV[1] then redis.call('DEL', KEYS[1]) end
-  return latest`;
+const RELEASE = `if redis.call('HGET', KEYS[1], 'id') == ARGV[1] then redis.call('DEL', KEYS[1]) end`;
 
 /** Export records as Redis hashes. Every call fails promptly with UNAVAILABLE while Redis is down. */
 export class RedisRecords {
@@ -63,14 +60,19 @@ export class RedisRecords {
   }
 
   async claim(destination: string, id: string, owner: string): Promise<boolean> {
-    return (
-      (await this.promptly(() => this.redis.eval(CLAIM, 1, `${this.keyPrefix}to:${destination}`, id, owner))) === 1
-    );
+    return (await this.promptly(() => this.redis.eval(CLAIM, 1, this.claimKey(destination), id, owner))) === 1;
   }
 
-  async release(destination: string, id: string): Promise<string | undefined> {
-    const latest = await this.promptly(() => this.redis.eval(RELEASE, 1, `${this.keyPrefix}to:${destination}`, id));
-    return (latest as string | null) ?? undefined;
+  async latestAt(destination: string): Promise<string | undefined> {
+    return (await this.promptly(() => this.redis.hget(this.claimKey(destination), 'id'))) ?? undefined;
+  }
+
+  async release(destination: string, id: string): Promise<void> {
+    await this.promptly(() => this.redis.eval(RELEASE, 1, this.claimKey(destination), id));
+  }
+
+  private claimKey(destination: string): string {
+    return `${this.keyPrefix}to:${destination}`;
   }
 
   async promptly<T>(command: () => Promise<T>): Promise<T> {

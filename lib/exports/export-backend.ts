@@ -55,8 +55,10 @@ export interface ExportBackend {
   remove(id: string): Promise<void>;
   /** Makes an export the latest at a destination, unless one of another owner still has files there. */
   claim(destination: string, id: string, owner: string): Promise<boolean>;
-  /** Gives the id of the latest export at a destination. If that is `id`, the destination is free from now on. */
-  release(destination: string, id: string): Promise<string | undefined>;
+  /** The id of the latest export at a destination. */
+  latestAt(destination: string): Promise<string | undefined>;
+  /** Frees a destination, if that export is still the latest there. */
+  release(destination: string, id: string): Promise<void>;
 
   enqueue(task: Task, delayMs?: number): Promise<void>;
   /** Runs `tasks` in any order and on any worker, and `last` once they have all ended. */

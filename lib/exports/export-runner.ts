@@ -6,8 +6,8 @@ import type { ExportBackend, ExportSettings, Task, TaskWorker } from './export-b
 import { type ExportHost, ExportJob } from './export-job.js';
 import {
   checkVersion,
-  filesOf,
   type ExportRecord,
+  filesOf,
   RECORD_VERSION,
   type SpanState,
   spanStatesOf,
@@ -96,18 +96,26 @@ export class ExportRunner implements TaskWorker {
     try {
       if (step === 'plan') await this.plan(id, record, job, work.signal);
       else if (step === 'finish') await this.finish(id, record, job, work.signal);
-      else if (!record[`span:${index!}`]) {
-        await this.backend.update(id, { [`progress:${index}`]: progress });
-        const written = await job.write(index!, record, progress, work.signal);
-        await stop();
-        if (await this.backend.update(id, { [`span:${index}`]: written })) return;
-        // A twin of this task, whose lock had lapsed, may have finished the export with this very volume.
-        if ((await this.backend.load(id))?.state !== 'done') await job.delete(written.volumes);
-        await job.manifest?.deletePieces([index!]);
-      }
+      else if (!record[`span:${index!}`])
+        await this.writeSpan(id, index!, job, () => job.write(index!, record, progress, work.signal));
     } finally {
       await stop();
     }
+  }
+
+  private async writeSpan(
+    id: string,
+    index: number,
+    job: ExportJob,
+    write: () => ReturnType<ExportJob['write']>,
+  ): Promise<void> {
+    // This tells a later try that it is not the first.
+    await this.backend.update(id, { [`progress:${index}`]: { entries: 0, bytes: 0 } });
+    const written = await write();
+    if (await this.backend.update(id, { [`span:${index}`]: written })) return;
+    // A twin of this task, whose lock had lapsed, may have finished the export with this very volume.
+    if ((await this.backend.load(id))?.state !== 'done') await job.delete(written.volumes);
+    await job.manifest?.deletePieces([index]);
   }
 
   private async plan(id: string, record: ExportRecord, job: ExportJob, signal: AbortSignal): Promise<void> {
@@ -139,6 +147,7 @@ export class ExportRunner implements TaskWorker {
 
   private async expire(id: string, record: ExportRecord): Promise<void> {
     await this.tidy(id, { ...record, state: 'cancelled' });
+    await this.backend.release(new ExportJob(id, record.request, this.host).destination, id);
     await this.backend.remove(id);
   }
 
@@ -148,7 +157,7 @@ export class ExportRunner implements TaskWorker {
     await job.manifest?.deletePieces(spanStatesOf(record).keys());
     if (record.state === 'done') return;
     // A later export of the same files to the same path has the same ETags on S3.
-    const latest = await this.backend.release(job.destination, id);
+    const latest = await this.backend.latestAt(job.destination);
     const successor = latest === undefined || latest === id ? undefined : await this.backend.load(latest);
     const taken = new Set(successor && filesOf(successor).map(({ path }) => path));
     await job.delete(filesOf(record).filter(({ path }) => !taken.has(path)));

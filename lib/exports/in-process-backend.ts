@@ -51,10 +51,12 @@ export class InProcessBackend implements ExportBackend {
     return isFree;
   }
 
-  async release(destination: string, id: string): Promise<string | undefined> {
-    const latest = this.claims.get(destination)?.id;
-    if (latest === id) this.claims.delete(destination);
-    return latest;
+  async latestAt(destination: string): Promise<string | undefined> {
+    return this.claims.get(destination)?.id;
+  }
+
+  async release(destination: string, id: string): Promise<void> {
+    if (this.claims.get(destination)?.id === id) this.claims.delete(destination);
   }
 
   async enqueue(task: Task, delayMs = 0): Promise<void> {

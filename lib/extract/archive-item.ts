@@ -2,21 +2,10 @@ import { StorageError } from '../disk/storage-error.js';
 import type { Bytes } from '../streams/chunks.js';
 import type { ByteSource } from './byte-source.js';
 import type { Limits } from './limits.js';
+import type { OpenedEntry } from './opened-archive.js';
 
-/** One entry, as a format's reader finds it. Its name has not been checked. */
-export interface ArchiveItem {
-  /** A folder's name ends in a slash. */
-  name: string;
-  /** `special` is a device or a pipe. */
-  type: 'file' | 'directory' | 'symlink' | 'hardlink' | 'special';
-  size: number;
-  compressedSize?: number;
-  crc32?: number;
-  lastModified: Date;
-  mode?: number;
-  comment?: string;
-  target?: string;
-  encrypted?: boolean;
+/** One entry, as a format's reader finds it. Its name is still the archive's own, and has not been checked. */
+export interface ArchiveItem extends OpenedEntry {
   /** Why the content cannot be read, where that is known ahead. */
   error?: StorageError;
   /** The content from `start` up to, and not including, `end`. */

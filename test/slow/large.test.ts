@@ -6,6 +6,7 @@ import { spawn } from 'node:child_process';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { start, tempFolder } from '../support/app.js';
+import { startCloud } from '../support/clouds.js';
 import { digestsOf, sha256, ZIP_READERS } from '../support/outside-readers.js';
 import { needs, run } from '../support/programs.js';
 
@@ -58,4 +59,13 @@ test('a tar entry of 9 GiB, with a small entry after it', async (context) => {
   const stream = await archiver.createTar([{ path: 'large' }, { name: 'small', content: 'small' }]);
   const [listing] = await Promise.all([text(tar.stdout), pipeline(stream, tar.stdin)]);
   expect(listing.replaceAll(' *stdin', '')).toBe(`large ${9 * GiB} ${digest}\nsmall 5 ${sha256('small')}\n`);
+});
+
+test('one small file from a zip of 1 GiB on S3 moves under 1 MB', async () => {
+  const { archiver, extractor, local, direct, root, proxy } = await startCloud('s3');
+  sparse(join(root, 'half'), GiB / 2);
+  const entries = [{ path: 'half' }, { name: 'small', content: 'small' }, { path: 'half' }];
+  await archiver.save(entries, local, { to: { disk: direct, path: 'large.zip' }, store: true });
+  expect(await (await extractor.open('large.zip')).getText('small')).toBe('small');
+  expect(proxy.bytesSent).toBeLessThan(1e6);
 });

@@ -28,7 +28,13 @@ const CONNECTION_RULES: Rules = {
   ),
 };
 
-const CHECKSUM_SETTINGS: PropertyKey[] = ['requestChecksumCalculation', 'responseChecksumValidation'];
+const whenRequired = async (): Promise<string> => 'WHEN_REQUIRED';
+
+const PORTABLE_SETTINGS = new Map<PropertyKey, unknown>([
+  // The default CRC32 breaks uploads to R2 and Ceph, and puts the checksum of an empty body into signed URLs.
+  ['requestChecksumCalculation', whenRequired],
+  ['responseChecksumValidation', whenRequired],
+]);
 
 export const S3_RULES: Rules = {
   ...CLOUD_RULES,
@@ -67,7 +73,7 @@ export async function connectS3(config: S3DiskConfig, subject: string): Promise<
   });
   return {
     sdk,
-    client: withoutDefaultChecksums(given),
+    client: withPortableSettings(given),
     name: config.bucket,
     url,
     location: await bucketUrl(given, config.bucket, true),
@@ -99,16 +105,13 @@ function regionFor(endpoint: string): string {
   return (!new URL(endpoint).hostname.endsWith('.r2.cloudflarestorage.com') && process.env.AWS_REGION) || 'us-east-1';
 }
 
-/**
- * The SDK's default CRC32 breaks uploads to R2 and Ceph, and puts the checksum of an empty body into signed URLs.
- * This view of a client turns it off and leaves the user's own client as it is.
- */
-function withoutDefaultChecksums(client: Sdk.S3Client): Sdk.S3Client {
-  const whenRequired = async (): Promise<'WHEN_REQUIRED'> => 'WHEN_REQUIRED';
-  const config = new Proxy(client.config, {
-    get: (own, key) => (CHECKSUM_SETTINGS.includes(key) ? whenRequired : Reflect.get(own, key)),
-  });
-  return Object.create(client, { config: { value: config } });
+/** A view of a client with the settings that every store accepts. The user's own client stays as it is. */
+function withPortableSettings(client: Sdk.S3Client): Sdk.S3Client {
+  const config = new Proxy(client.config, { get: (own, key) => PORTABLE_SETTINGS.get(key) ?? Reflect.get(own, key) });
+  // A store that does not answer "Expect: 100-continue" would cost six seconds for every part.
+  const stack = client.middlewareStack.clone();
+  stack.remove('addExpectContinueMiddleware');
+  return Object.create(client, { config: { value: config }, middlewareStack: { value: stack } });
 }
 
 async function bucketUrl(
