@@ -1,7 +1,7 @@
 import { getFips } from 'node:crypto';
 import { pathError, StorageError } from '../common/storage-error.js';
 import { NO_BYTES } from '../streams/chunks.js';
-import { type Algorithm, startDigest } from '../streams/hashing/digest.js';
+import { type Algorithm, digestOfWhole, startDigest } from '../streams/hashing/digest.js';
 
 export interface Checksum {
   algorithm: Algorithm;
@@ -10,18 +10,18 @@ export interface Checksum {
 }
 
 // The cheapest first.
-const BYTES_OF_ALGORITHM: Record<Algorithm, number> = {
-  crc32: 4,
-  crc32c: 4,
-  crc64nvme: 8,
-  sha1: 20,
-  sha256: 32,
-  md5: 16,
-};
+const BYTES_OF_ALGORITHM = new Map<Algorithm, number>([
+  ['crc32', 4],
+  ['crc32c', 4],
+  ['crc64nvme', 8],
+  ['sha1', 20],
+  ['sha256', 32],
+  ['md5', 16],
+]);
 
 /** Picks among what a store offers. What has another form, as S3's checksum of checksums has, is passed over. */
 export function pickChecksum(valueOf: (algorithm: Algorithm) => string | undefined): Checksum | undefined {
-  for (const [algorithm, length] of Object.entries(BYTES_OF_ALGORITHM) as [Algorithm, number][]) {
+  for (const [algorithm, length] of BYTES_OF_ALGORITHM) {
     const value = valueOf(algorithm);
     if (!value || (algorithm === 'md5' && getFips())) continue;
     const bytes = Buffer.from(value, 'base64');
@@ -59,9 +59,7 @@ export async function* verified(
 }
 
 export async function verifiedWhole(bytes: Buffer, { algorithm, value }: Checksum, path: string): Promise<Buffer> {
-  const digest = await startDigest(algorithm, bytes.length);
-  await digest.update(bytes);
-  if ((await digest.finish())[0] !== value) throw mismatch(path, algorithm);
+  if ((await digestOfWhole(algorithm, bytes)) !== value) throw mismatch(path, algorithm);
   return bytes;
 }
 

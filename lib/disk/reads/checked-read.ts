@@ -94,7 +94,7 @@ async function openChecked(
     } else if (prefersWhole && length <= BLOCK_SIZE && body.readableFlowing === null && !body.destroyed) {
       const taken = await takeSmallBody(body, length, driver.patience?.timeout, signal);
       signal?.throwIfAborted();
-      return { ...opened, body: taken };
+      return { file, body: taken, storeChecksum: opened.storeChecksum };
     }
     holdStream(body);
     return opened;

@@ -35,7 +35,7 @@ export function takeSmallBody(
       clearTimeout(clock);
       detach();
       body.off('close', settle);
-      if (received === length && !failure) resolve(Buffer.concat(chunks));
+      if (received === length && !failure) resolve(joined(chunks));
       else resolve(Readable.from(replay(), { objectMode: false, highWaterMark: 0 }));
     }
 
@@ -48,4 +48,10 @@ export function takeSmallBody(
     });
     detach = onAbort(signal, () => stop(signal?.reason));
   });
+}
+
+/** A chunk that is part of a larger buffer is copied, or it would keep all of that alive. */
+function joined(chunks: Buffer[]): Buffer {
+  const [first] = chunks;
+  return chunks.length === 1 && first!.length === first!.buffer.byteLength ? first! : Buffer.concat(chunks);
 }

@@ -68,7 +68,7 @@ export class AzureContainer {
   call<T>(attempt: (abortSignal: AbortSignal) => Promise<T>, options?: RequestOptions): Promise<T> {
     const mapped = (signal: AbortSignal): Promise<T> =>
       attempt(signal).catch((error: unknown) => Promise.reject(fromAzureError(error)));
-    return withRetries(mapped, { ...this.patience, ...options });
+    return withRetries(({ signal }) => mapped(signal), { ...this.patience, ...options });
   }
 
   /** An archived blob could not be read again, and the cool tiers are billed for at least a month. */

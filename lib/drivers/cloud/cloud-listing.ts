@@ -1,6 +1,7 @@
 import { StorageError } from '../../common/storage-error.js';
 import { compareUtf8 } from '../../disk/paths.js';
 import type { DriverEntry, DriverFile } from '../../disk/storage-driver.js';
+import { nextTurnIfDue } from '../../streams/time-slice.js';
 
 export interface ListPage {
   objects: (DriverFile & { key: string })[];
@@ -23,6 +24,7 @@ export async function* listPages(fetchPage: (start: PageStart) => Promise<ListPa
   let laterFolders: string[] = [];
   while (start) {
     const page: ListPage = await fetchPage(start);
+    await nextTurnIfDue();
     const { after } = start;
     if (after !== undefined && page.objects.some(({ key }) => compareUtf8(key, after) <= 0)) throw doesNotGoOn();
     start = startAfter(page, start);
@@ -61,9 +63,9 @@ function byKey(left: DriverEntry, right: DriverEntry): number {
 }
 
 function objectRow(object: DriverFile & { key: string }): DriverEntry {
-  if (!object.key.endsWith('/')) return { ...object, type: 'file' };
-  if (object.size === 0) return { ...object, type: 'directory' };
-  return { ...object, type: 'file', error: new StorageError('INVALID_PATH', 'this file has the name of a folder') };
+  if (!object.key.endsWith('/')) return { type: 'file', ...object };
+  if (object.size === 0) return { type: 'directory', ...object };
+  return { type: 'file', error: new StorageError('INVALID_PATH', 'this file has the name of a folder'), ...object };
 }
 
 function folderRow(key: string): DriverEntry {

@@ -1,8 +1,8 @@
 import { classify } from '../../common/error-mapping.js';
-import { LONGEST_TIMER_MS, mayPass, Retries, type RetryLimits, timedOut } from '../../common/retry.js';
+import { LONGEST_TIMER_MS, mayPass, Retries, type RetryLimits } from '../../common/retry.js';
 import { StorageError } from '../../common/storage-error.js';
-import { onAbort, orAbort } from '../../streams/abort.js';
 import { MiB } from '../../streams/chunks.js';
+import { Attempt } from './attempt.js';
 import type { CloudPatience } from './cloud-config.js';
 
 // The statuses that say for certain that a request was not carried out.
@@ -30,18 +30,14 @@ export function stretchForUpload(bytes: number): number {
 
 /** Makes a request with a time limit on each try, and tries again after failures that may pass. */
 export async function withRetries<T>(
-  attempt: (signal: AbortSignal) => Promise<T>,
+  send: (attempt: Attempt) => Promise<T>,
   options: RequestOptions & CloudPatience,
 ): Promise<T> {
   const { timeout, stretch = 1, signal, needsAnswer, isConditionalWrite } = options;
   let lostAnswer: StorageError | undefined;
   for (const retries = new Retries(options); ;) {
     try {
-      return await withDeadline(
-        attempt,
-        Math.min(timeout * stretch, LONGEST_TIMER_MS),
-        needsAnswer ? undefined : signal,
-      );
+      return await Attempt.run(send, Math.min(timeout * stretch, LONGEST_TIMER_MS), needsAnswer ? undefined : signal);
     } catch (error) {
       signal?.throwIfAborted();
       const failure = classify(error);
@@ -57,23 +53,4 @@ export async function withRetries<T>(
 
 function outcomeUnknown(cause: StorageError): StorageError {
   return new StorageError('UNAVAILABLE', 'an answer was lost, so the write may or may not have happened', { cause });
-}
-
-async function withDeadline<T>(
-  attempt: (signal: AbortSignal) => Promise<T>,
-  limit: number,
-  signal: AbortSignal | undefined,
-): Promise<T> {
-  signal?.throwIfAborted();
-  // It is never aborted after success, since a body may still be on its way.
-  const request = new AbortController();
-  const detach = onAbort(signal, () => request.abort(signal?.reason));
-  const timer = setTimeout(() => request.abort(timedOut(limit)), limit);
-  try {
-    // An SDK that is fetching credentials heeds no signal.
-    return await orAbort(attempt(request.signal), request.signal);
-  } finally {
-    clearTimeout(timer);
-    detach();
-  }
 }

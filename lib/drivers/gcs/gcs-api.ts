@@ -84,7 +84,7 @@ export class GcsApi {
   }
 
   retrying<T>(options: RequestOptions, attempt: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return withRetries(attempt, { ...this.patience, ...options });
+    return withRetries(({ signal }) => attempt(signal), { ...this.patience, ...options });
   }
 
   /** One try, with no time limit but the signal's. */

@@ -11,6 +11,7 @@ import {
   withMethods,
 } from '../../common/option-rules.js';
 import { loadS3 } from '../../common/optional-peers.js';
+import type { Attempt } from '../cloud/attempt.js';
 import {
   AGENT_OPTIONS,
   CLOUD_RULES,
@@ -58,6 +59,8 @@ export const S3_RULES: Rules = {
 export interface S3Bucket {
   sdk: typeof Sdk;
   client: Sdk.S3Client;
+  /** A user's client may have middleware, which must see every request and answer as the SDK gives them. */
+  isOwnClient: boolean;
   /** Sends nothing. It signs links and forms, for the host that browsers reach. */
   signer: Sdk.S3Client;
   name: string;
@@ -70,6 +73,8 @@ export interface S3Bucket {
   habits: { wantsBareEtags?: boolean; refusesChecksumMode?: boolean };
   /** Makes a request with a time limit, retries and typed errors. `send` is called anew for each try. */
   call<T>(send: (options: { abortSignal: AbortSignal }) => Promise<T>, options?: RequestOptions): Promise<T>;
+  /** The same, for a request that can do without an AbortSignal. */
+  attempt<T>(send: (attempt: Attempt) => Promise<T>, options?: RequestOptions): Promise<T>;
   close(): void;
 }
 
@@ -86,20 +91,23 @@ export async function connectS3(config: S3DiskConfig, subject: string): Promise<
   const url = await bucketUrl(given, config.bucket).catch((error: unknown) => {
     throw invalidOption(`${subject}: "region" must be set, here or in AWS_REGION`, error);
   });
+  const attempt: S3Bucket['attempt'] = (send, options) =>
+    withRetries(
+      (each) => send(each).catch((error) => Promise.reject(fromS3Error(error))),
+      Object.assign({}, patience, options),
+    );
   return {
     sdk,
     client: withPortableSettings(given),
+    isOwnClient: !config.client,
     signer: withPortableSettings(given, settingsFor(config.signingEndpoint)),
     name: config.bucket,
     url,
     location: await bucketUrl(given, config.bucket, true),
     patience,
     habits: {},
-    call: (send, options) =>
-      withRetries((abortSignal) => send({ abortSignal }).catch((error) => Promise.reject(fromS3Error(error))), {
-        ...patience,
-        ...options,
-      }),
+    call: (send, options) => attempt(({ signal }) => send({ abortSignal: signal }), options),
+    attempt,
     close: () => void (config.client || given.destroy()),
   };
 }

@@ -5,6 +5,7 @@ import { discard } from '../../disk/body.js';
 import { encodePath } from '../../disk/paths.js';
 import { ignore, onAbort } from '../../streams/abort.js';
 import { holdErrors } from '../../streams/held-stream.js';
+import type { Attempt } from '../cloud/attempt.js';
 import { adjusted, answered, type HttpRequest } from './s3-middleware.js';
 
 const EMPTY_SHA256 = 'e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855';
@@ -46,43 +47,34 @@ export class LeanGet {
     input: GetObjectCommandInput,
     headers: Headers,
     command: () => GetObjectCommand,
-    http: { abortSignal: AbortSignal },
+    attempt: Attempt,
   ): Promise<GetObjectCommandOutput> {
-    if (!this.learning) return this.sendAndLearn(input.Key!, command(), http);
+    if (!this.learning) return this.sendAndLearn(input.Key!, command(), attempt);
     if (!this.pattern) await this.learning;
-    if (!this.pattern) return this.sendAndLearn(input.Key!, command(), http);
+    if (!this.pattern) return this.sendAndLearn(input.Key!, command(), attempt);
     const { request, signingRegion } = this.pattern;
-    const conditions = definedOf({ range: input.Range, 'if-match': input.IfMatch }) as Headers;
-    const unsigned = {
-      ...request,
-      path: request.path + encodeKey(input.Key!),
-      headers: { ...request.headers, ...conditions, ...headers },
-    };
+    const unsigned = requestFor(input, request, headers);
     const signingDate = new Date(Date.now() + this.parts.systemClockOffset);
     const signer = await (this.signer ??= this.parts.signer());
     const signed = await signer.sign(unsigned, { signingDate, signingRegion, signingService: 's3' });
-    const { response } = await this.parts.requestHandler.handle(signed, http);
+    const { response } = await this.parts.requestHandler.handle(signed, { abortSignal: attempt });
     if (response.statusCode === 200 || response.statusCode === 206) return outputOf(response);
 
     // The SDK takes any other answer as if it had asked: it knows the errors, and corrects its clock by them.
     holdErrors(response.body);
-    return this.client.send(answered(command(), response), http).catch((error: unknown) => {
+    return this.client.send(answered(command(), response), { abortSignal: attempt.signal }).catch((error: unknown) => {
       discard(response.body);
       throw error;
     });
   }
 
-  private sendAndLearn(
-    key: string,
-    command: GetObjectCommand,
-    http: { abortSignal: AbortSignal },
-  ): Promise<GetObjectCommandOutput> {
+  private sendAndLearn(key: string, command: GetObjectCommand, attempt: Attempt): Promise<GetObjectCommandOutput> {
     let done = ignore;
     this.learning ??= new Promise((resolve) => (done = resolve));
     // A provider of credentials may hang, and heeds no signal.
-    onAbort(http.abortSignal, done);
+    onAbort(attempt.signal, done);
     const watched = adjusted(command, (request) => (this.learn(key, request), done()), 'deserialize');
-    return this.client.send(watched, http).finally(done);
+    return this.client.send(watched, { abortSignal: attempt.signal }).finally(done);
   }
 
   private learn(key: string, { method, protocol, hostname, port, path, query, headers }: HttpRequest): void {
@@ -104,6 +96,15 @@ export class LeanGet {
     };
     this.pattern = { request, signingRegion };
   }
+}
+
+/** The signer copies the headers and adds to them. On Node 20, each such copy of a plain object gets a new hidden class. */
+function requestFor({ Key, Range, IfMatch }: GetObjectCommandInput, pattern: HttpRequest, extra: Headers): HttpRequest {
+  const { method, protocol, hostname, port, path, query } = pattern;
+  const headers: Headers = Object.assign(Object.create(null), pattern.headers, extra);
+  if (Range !== undefined) headers.range = Range;
+  if (IfMatch !== undefined) headers['if-match'] = IfMatch;
+  return { method, protocol, hostname, port, path: path + encodeKey(Key!), query, headers };
 }
 
 /** As the SDK does: signatures want all but the unreserved characters escaped. */

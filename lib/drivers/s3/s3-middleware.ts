@@ -1,4 +1,6 @@
 import type { ClientRequest } from 'node:http';
+import { Readable } from 'node:stream';
+import { collect } from '../../streams/chunks.js';
 
 export interface HttpRequest {
   method: string;
@@ -33,6 +35,25 @@ export function answered<Command extends object>(command: Command, response: obj
     step: 'deserialize',
     priority: 'low',
   });
+  return command;
+}
+
+/** Changes the text of a successful answer, before the SDK parses it. */
+export function withBodyChanged<Command extends object>(
+  command: Command,
+  change: (body: string) => Promise<string>,
+): Command {
+  const middleware =
+    (next: Handler): Handler =>
+    async (args) => {
+      const result = (await next(args)) as { response: { statusCode: number; body: Readable } };
+      const { response } = result;
+      if (response.statusCode !== 200) return result;
+      const changed = await change((await collect(response.body)).toString());
+      response.body = Readable.from(Buffer.from(changed), { objectMode: false });
+      return result;
+    };
+  (command as Adjustable).middlewareStack.add(middleware, { step: 'deserialize', priority: 'low' });
   return command;
 }
 

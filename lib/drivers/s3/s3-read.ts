@@ -14,7 +14,6 @@ import type { ReadOptions } from '../../disk/filesystem.contract.js';
 import type { DriverFile, DriverRead } from '../../disk/storage-driver.js';
 import { orMissing } from '../cloud/cloud-errors.js';
 import { rangeHeader, sizeOfDownload } from '../cloud/cloud-ranges.js';
-import type { S3DiskConfig } from '../disk-config.js';
 import { addressOf, type S3Bucket } from './s3-client.js';
 import { LeanGet } from './s3-lean-get.js';
 import { asWritten } from './s3-metadata.js';
@@ -32,21 +31,19 @@ export class S3Reader {
   private bucketSeenAt = -Infinity;
   private readonly lean: LeanGet | undefined;
 
-  constructor(
-    private readonly bucket: S3Bucket,
-    config: S3DiskConfig,
-  ) {
-    // A user's own client may have middleware. An access point or a directory bucket has its own ways of signing.
-    const isPlain = !config.client && !/^arn:|--xa?-s3$/.test(config.bucket);
+  constructor(private readonly bucket: S3Bucket) {
+    // An access point or a directory bucket has its own ways of signing.
+    const isPlain = bucket.isOwnClient && !/^arn:|--xa?-s3$/.test(bucket.name);
     this.lean = isPlain ? new LeanGet(bucket.client) : undefined;
   }
 
   async read(key: string, { range, ifMatch, signal }: ReadOptions): Promise<DriverRead & { file: S3Object }> {
-    const input = { ...addressOf(this.bucket, key), Range: rangeHeader(range), IfMatch: ifMatch && `"${ifMatch}"` };
+    const { Bucket, Key } = addressOf(this.bucket, key);
+    const input = { Bucket, Key, Range: rangeHeader(range), IfMatch: ifMatch && `"${ifMatch}"` };
     const answer = await this.getStoredBytes(input, signal);
     try {
       const size = sizeOfDownload(range, answer.ContentRange, answer.ContentLength);
-      return { file: { ...describe(answer), size }, body: answer.Body as Readable, storeChecksum: checksumOf(answer) };
+      return { file: describe(answer, size), body: answer.Body as Readable, storeChecksum: checksumOf(answer) };
     } catch (error) {
       discard(answer.Body);
       throw error;
@@ -59,7 +56,7 @@ export class S3Reader {
     try {
       const answer = await call((http) => client.send(command, http), { signal });
       // A store that recodes an object may leave its length out, and `read` knows how to ask for it.
-      if (answer.ContentLength !== undefined) return describe(answer);
+      if (answer.ContentLength !== undefined) return describe(answer, answer.ContentLength);
     } catch (error) {
       if (mayPass(error) || signal?.aborted) throw error;
       const isBucketKnown = Date.now() - this.bucketSeenAt < BUCKET_CHECK_INTERVAL_MS;
@@ -95,7 +92,7 @@ export class S3Reader {
     signal: AbortSignal | undefined,
     asksForChecksum = !this.bucket.habits.refusesChecksumMode,
   ): Promise<GetObjectCommandOutput> {
-    const { sdk, client, call, habits } = this.bucket;
+    const { sdk, client, attempt, habits } = this.bucket;
     // Given as an input, this would also start the SDK's own check, which is slow and cannot follow a read that heals.
     const extra: Record<string, string> = asksForChecksum ? { 'x-amz-checksum-mode': 'ENABLED' } : {};
     function command(): GetObjectCommand {
@@ -105,7 +102,10 @@ export class S3Reader {
     }
     const lean = acceptsGzip ? undefined : this.lean;
     try {
-      return await call((http) => lean?.send(input, extra, command, http) ?? client.send(command(), http), { signal });
+      return await attempt(
+        (each) => lean?.send(input, extra, command, each) ?? client.send(command(), { abortSignal: each.signal }),
+        { signal },
+      );
     } catch (error) {
       const isAboutChecksum =
         hasCode(error, 'IO_ERROR', 'UNSUPPORTED') && /checksum/i.test(messageOf((error as Error).cause));
@@ -122,10 +122,10 @@ function checksumOf(answer: GetObjectCommandOutput): Checksum | undefined {
   return pickChecksum((algorithm) => answer[`Checksum${algorithm.toUpperCase()}` as 'ChecksumCRC32']);
 }
 
-function describe(answer: HeadObjectCommandOutput): S3Object {
+function describe(answer: HeadObjectCommandOutput, size: number): S3Object {
   const { ContentLanguage, Expires } = answer;
   return {
-    size: answer.ContentLength ?? 0,
+    size,
     lastModified: answer.LastModified ?? new Date(0),
     etag: unquote(answer.ETag ?? ''),
     contentType: answer.ContentType,

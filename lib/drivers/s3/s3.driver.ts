@@ -1,6 +1,4 @@
 import { noSuchFile } from '../../common/error-mapping.js';
-import { BRIEF_RETRIES } from '../../common/retry.js';
-import { unquote } from '../../disk/conditions.js';
 import type {
   PutOptions,
   ReadOptions,
@@ -22,13 +20,13 @@ import type {
   StorageDriver,
 } from '../../disk/storage-driver.js';
 import { DEFAULT_CONNECTIONS } from '../cloud/cloud-config.js';
-import { checkKeyLength, expected } from '../cloud/cloud-errors.js';
-import { listPages } from '../cloud/cloud-listing.js';
+import { checkKeyLength } from '../cloud/cloud-errors.js';
 import type { S3DiskConfig } from '../disk-config.js';
 import { addressOf, type S3Bucket } from './s3-client.js';
 import { copyObject, LARGEST_SINGLE_COPY } from './s3-copy.js';
 import { deleteObjects } from './s3-delete.js';
 import { downloadLink, uploadForm, uploadLink } from './s3-links.js';
+import { listObjects } from './s3-listing.js';
 import { S3Reader } from './s3-read.js';
 import { ACL_OF, upload } from './s3-write.js';
 
@@ -47,7 +45,7 @@ export class S3Driver implements StorageDriver {
     this.location = bucket.location;
     this.patience = bucket.patience;
     this.connectionsPerObject = config.connectionsPerObject ?? DEFAULT_CONNECTIONS;
-    this.reader = new S3Reader(bucket, config);
+    this.reader = new S3Reader(bucket);
   }
 
   read(key: string, options: ReadOptions): Promise<DriverRead> {
@@ -63,31 +61,8 @@ export class S3Driver implements StorageDriver {
     return this.reader.stat(key, signal);
   }
 
-  list(prefix: string, { recursive, startAfter, signal, isUrgent }: DriverListOptions): AsyncIterable<DriverEntry> {
-    const { sdk, client, call, name } = this.bucket;
-    const query = { Bucket: name, Prefix: prefix, Delimiter: recursive ? undefined : '/' };
-    return listPages(async ({ token: ContinuationToken, after: StartAfter = startAfter }) => {
-      // XML cannot carry every character that a key can hold.
-      const command = new sdk.ListObjectsV2Command({ ...query, ContinuationToken, StartAfter, EncodingType: 'url' });
-      const isFirst = !ContinuationToken && StartAfter === startAfter;
-      const page = await call((http) => client.send(command, http), {
-        signal,
-        ...(isUrgent && isFirst && BRIEF_RETRIES),
-      });
-      expected(page.IsTruncated ?? page.Name);
-      const decode = (key = ''): string => (page.EncodingType ? decodeURIComponent(key.replaceAll('+', ' ')) : key);
-      return {
-        objects: (page.Contents ?? []).map(({ Key, Size = 0, LastModified = new Date(0), ETag = '' }) => ({
-          key: decode(Key),
-          size: Size,
-          lastModified: LastModified,
-          etag: unquote(ETag),
-        })),
-        folders: (page.CommonPrefixes ?? []).map(({ Prefix }) => decode(Prefix)),
-        nextToken: page.NextContinuationToken,
-        isTruncated: page.IsTruncated,
-      };
-    });
+  list(prefix: string, options: DriverListOptions): AsyncIterable<DriverEntry> {
+    return listObjects(this.bucket, prefix, options);
   }
 
   delete(keys: string[]): Promise<DriverFailure[]> {

@@ -11,6 +11,8 @@ export type Algorithm = HashAlgorithm | 'crc32' | 'crc32c' | 'crc64nvme';
 const LARGEST_ON_MAIN_THREAD = MiB;
 const PIECES_UNDER_WAY = 4;
 
+const calculators: Partial<Record<Algorithm, IHasher>> = {};
+
 /** Running checksums. `finish` gives them in base64, and must be called even if they are no longer wanted. */
 export interface Digest {
   update(chunk: Buffer): Promise<void> | void;
@@ -22,6 +24,15 @@ export async function startDigest(algorithm: Algorithm, size: number): Promise<D
   if (algorithm === 'crc32') return zlibCrc();
   if (algorithm === 'crc32c' || algorithm === 'crc64nvme') return wasmCrc(algorithm);
   return startHashes([algorithm], size);
+}
+
+export async function digestOfWhole(algorithm: Algorithm, bytes: Buffer): Promise<string> {
+  // With no other download in between, there is no state to save and load, which costs as much as a small file's CRC.
+  const calculator = calculators[algorithm];
+  if (calculator) return resultOf(calculator.init().update(bytes));
+  const digest = await startDigest(algorithm, bytes.length);
+  await digest.update(bytes);
+  return (await digest.finish())[0]!;
 }
 
 export async function startHashes(algorithms: HashAlgorithm[], size: number): Promise<Digest> {
@@ -57,16 +68,18 @@ function zlibCrc(): Digest {
   };
 }
 
-const calculators: Partial<Record<string, IHasher>> = {};
-
 /** One instance serves every download, since making one costs more than a small file does. Each keeps its own state. */
 async function wasmCrc(algorithm: 'crc32c' | 'crc64nvme'): Promise<Digest> {
   const calculator = (calculators[algorithm] ??= await createCalculator(algorithm));
   let state = calculator.init().save();
   return {
     update: (chunk) => void (state = calculator.load(state).update(chunk).save()),
-    finish: () => [Buffer.from(calculator.load(state).digest('binary')).toString('base64')],
+    finish: () => [resultOf(calculator.load(state))],
   };
+}
+
+function resultOf(calculator: IHasher): string {
+  return Buffer.from(calculator.digest('binary')).toString('base64');
 }
 
 async function createCalculator(algorithm: 'crc32c' | 'crc64nvme'): Promise<IHasher> {
