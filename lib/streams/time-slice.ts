@@ -4,7 +4,7 @@ import { setImmediate } from 'node:timers';
 
 const SLICE_MS = 2;
 // What a waiter starts, such as a read from a socket, is done later in the turn, where no check of the time sees it.
-const WOKEN_PER_TURN = 8;
+const WOKEN_PER_TURN = { least: 3, most: 8 };
 
 let current: { start: number } | undefined;
 const waiting: (() => void)[] = [];
@@ -27,9 +27,12 @@ function startSlice(start: number): { start: number } {
   return current;
 }
 
-function endSlice(slice: object): void {
+function endSlice(slice: { start: number }): void {
   if (current !== slice) return;
   current = undefined;
-  for (const wake of waiting.splice(0, WOKEN_PER_TURN)) wake();
-  if (waiting.length > 0) startSlice(performance.now());
+  const now = performance.now();
+  // An application whose own work makes turns long gives fewer of them, so each must let more through.
+  const count = Math.min(Math.max((now - slice.start) / SLICE_MS, WOKEN_PER_TURN.least), WOKEN_PER_TURN.most);
+  for (const wake of waiting.splice(0, count)) wake();
+  if (waiting.length > 0) startSlice(now);
 }
