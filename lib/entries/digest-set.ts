@@ -1,4 +1,7 @@
-import { hash } from 'node:crypto';
+import type { FileHandle } from 'node:fs/promises';
+import { ignore, onAbort } from '../streams/abort.js';
+import { openTemporaryFile } from '../streams/spool.js';
+import { type Digest, digestOf, DigestTable } from './digest-table.js';
 
 /** What `Names` needs of a set. */
 export interface KeySet {
@@ -6,39 +9,56 @@ export interface KeySet {
   add(key: string): unknown;
 }
 
+const KEYS_KEPT_WHOLE = 2 ** 14;
+// Of 0.25, 1, 4 and 16 MiB.
+const FIRST_SLOTS = 2 ** 15;
+const GROWTH = 4;
+const MOST_SLOTS = 2 ** 21;
+
 /**
- * A set that keeps 8 bytes of each key's hash, outside the heap. Of ten million keys, two pass for one with a chance of
- * 3 in a million.
+ * A set whose memory is bounded. It keeps the first keys as they are, and of the others 8 bytes of a hash, which from two
+ * million on go to a temporary file. Of ten million keys, two pass for one with a chance of 3 in a million.
  */
 export class DigestSet implements KeySet {
-  private slots = new BigUint64Array(1024);
-  private size = 0;
+  private readonly whole = new Set<string>();
+  private readonly tables: DigestTable[] = [];
+  private file: Promise<FileHandle> | undefined;
+  private fileSize = 0;
+  /** A key is added right after it has been looked for. */
+  private last: { key: string; digest: Digest } | undefined;
+
+  /** The file is closed when `lifetime` aborts. */
+  constructor(private readonly lifetime: AbortSignal) {}
 
   has(key: string): boolean {
-    return this.slots[this.slotOf(digestOf(key))] !== 0n;
+    return this.whole.has(key) || this.tables.some((table) => table.has(this.digestOf(key)));
   }
 
   add(key: string): void {
-    const digest = digestOf(key);
-    const slot = this.slotOf(digest);
-    if (this.slots[slot] === digest) return;
-    this.slots[slot] = digest;
-    if (++this.size < this.slots.length * 0.75) return;
-    const old = this.slots;
-    this.slots = new BigUint64Array(old.length * 2);
-    for (const each of old) if (each !== 0n) this.slots[this.slotOf(each)] = each;
+    if (this.whole.size < KEYS_KEPT_WHOLE) return void this.whole.add(key);
+    const table = this.tables.at(-1);
+    (table && !table.isFull ? table : this.tableAfter(table)).add(this.digestOf(key));
   }
 
-  /** Where the digest is, or else the free slot for it. */
-  private slotOf(digest: bigint): number {
-    const { slots } = this;
-    let slot = Number(digest >> 32n) % slots.length;
-    while (slots[slot] !== 0n && slots[slot] !== digest) slot = (slot + 1) % slots.length;
-    return slot;
+  private digestOf(key: string): Digest {
+    if (this.last?.key !== key) this.last = { key, digest: digestOf(key) };
+    return this.last.digest;
   }
-}
 
-/** Never 0, which marks a free slot. */
-function digestOf(key: string): bigint {
-  return BigInt(`0x${hash('sha256', key).slice(0, 16)}`) || 1n;
+  private tableAfter(full: DigestTable | undefined): DigestTable {
+    if (full?.slots === MOST_SLOTS) this.store(full).catch(ignore);
+    const table = new DigestTable(full ? Math.min(full.slots * GROWTH, MOST_SLOTS) : FIRST_SLOTS);
+    this.tables.push(table);
+    return table;
+  }
+
+  private async store(table: DigestTable): Promise<void> {
+    const position = this.fileSize;
+    this.fileSize += table.byteLength;
+    if (!this.file) {
+      const file = (this.file = openTemporaryFile('wx+'));
+      onAbort(this.lifetime, () => void file.then((handle) => handle.close()).catch(ignore));
+    }
+    await table.moveTo(await this.file, position);
+  }
 }

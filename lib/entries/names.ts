@@ -53,9 +53,9 @@ export class Names {
   constructor(
     private readonly naming: Naming,
     private readonly renamed?: RenamedEntry[],
-    Keys: new () => KeySet = Set<string>,
+    newSet: () => KeySet = () => new Set(),
   ) {
-    [this.files, this.folders, this.folderEntries] = [new Keys(), new Keys(), new Keys()];
+    [this.files, this.folders, this.folderEntries] = [newSet(), newSet(), newSet()];
   }
 
   /**

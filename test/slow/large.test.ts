@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { spawn } from 'node:child_process';
 import { text } from 'node:stream/consumers';
-import { expect, test } from 'vitest';
-import { start, tempFolder } from '../support/app.js';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { openFiles, start, tempFolder } from '../support/app.js';
 import { startCloud } from '../support/clouds.js';
 import { digestsOf, sha256, ZIP_READERS } from '../support/outside-readers.js';
 import { needs, run } from '../support/programs.js';
@@ -49,6 +49,23 @@ test('a zip of 70,000 entries', async (context) => {
   const files = Object.fromEntries(Array.from({ length: 70_000 }, (_, n) => [`${n % 100}/${n}.txt`, `${n}`]));
   const path = await written(archiver.createZip(Object.entries(files).map(([name, content]) => ({ name, content }))));
   for (const reader of ['python3', 'java', 'unzip']) expect(await ZIP_READERS[reader](path)).toEqual(digestsOf(files));
+});
+
+test('past two million names, which then wait in a temporary file, each that comes again still gives way', async () => {
+  const { archiver } = await start();
+  const folder = tempFolder();
+  vi.stubEnv('TMPDIR', folder);
+  onTestFinished(() => vi.unstubAllEnvs());
+  const count = 2_200_000;
+  const again = Array.from({ length: count / 100 }, (_, n) => `${n * 100}`);
+  async function* entries() {
+    for (let n = 0; n < count; n++) yield { name: `${n}`, content: '' };
+    if (process.platform === 'linux') expect(openFiles(folder)).toHaveLength(1);
+    for (const name of again) yield { name, content: '' };
+  }
+  const { renamed } = await (await archiver.createTar(entries())).resume().result;
+  expect(renamed).toEqual(again.map((from) => ({ from, to: `${from} (1)` })));
+  await expect.poll(() => openFiles(folder)).toEqual([]);
 });
 
 test('a tar entry of 9 GiB, with a small entry after it', async (context) => {

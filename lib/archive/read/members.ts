@@ -1,4 +1,5 @@
 import type { StorageError } from '../../common/storage-error.js';
+import { DigestSet } from '../../entries/digest-set.js';
 import { Names } from '../../entries/names.js';
 import { BLOCK_SIZE, type Bytes, inBlocks, NO_BYTES } from '../../streams/chunks.js';
 import { nextTurnIfDue } from '../../streams/time-slice.js';
@@ -11,8 +12,8 @@ import type { Opened } from './read-ahead.js';
 
 /** Hands each entry to the writer in its turn, named and with its content open, and keeps the report. */
 export async function* toMembers(entries: AsyncIterable<Opened>, context: ArchiveContext): AsyncGenerator<Member> {
-  const { options, report } = context;
-  const names = new Names(options, report.renamed);
+  const { options, report, signal } = context;
+  const names = new Names(options, report.renamed, () => new DigestSet(signal));
   const now = new Date();
   for await (const entry of entries) {
     await nextTurnIfDue();

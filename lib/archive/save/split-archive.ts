@@ -110,7 +110,7 @@ export class SplitArchive {
     const run = this.newRun('plan', earlier, signal);
     // Each volume's writer sees only its own names.
     const needsNames = isSplit(this.options) || this.options.onDuplicate === 'fail';
-    const names = needsNames ? new Names(this.options, undefined, DigestSet) : undefined;
+    const names = needsNames ? new Names(this.options, undefined, () => new DigestSet(run.signal)) : undefined;
     let fill = this.newFill();
     let reached: Position = { source: 0 };
     return run.complete(async () => {

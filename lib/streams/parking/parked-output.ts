@@ -2,7 +2,7 @@ import { ignore, onAbort } from '../abort.js';
 import { KiB, NO_BYTES } from '../chunks.js';
 import { GuardedStream } from '../guarded-stream.js';
 import type { Parking } from './parking.js';
-import { SpillQueue } from './spill-queue.js';
+import { SpillQueue } from '../spill-queue.js';
 
 const PARK_AFTER_MS = 2000;
 // Not a multiple of 512, where a tar would have to hold a byte back each time.

@@ -44,26 +44,31 @@ export async function* writeZip(
     COMPRESSION_WINDOW,
   );
   let offset = 0;
-  for await (const step of steps) {
-    if (isProbe(step)) {
-      step(offset + directory.size);
-      continue;
+  try {
+    for await (const step of steps) {
+      if (isProbe(step)) {
+        step(offset + directory.size);
+        continue;
+      }
+      const { kind, job, compressed } = step;
+      const { entry } = job;
+      const [opens, closes] = [kind === 'whole' || kind === 'head', kind === 'whole' || kind === 'tail'];
+      const pieces = job.cipher?.encryptPieces(compressed, closes) ?? compressed;
+      if (job.compression) entry.compressedSize += lengthOf(pieces);
+      if (opens) {
+        entry.offset = offset;
+        pieces.unshift(entry.localHeader());
+      }
+      if (kind === 'tail' && entry.isStreamed) pieces.push(entry.dataDescriptor());
+      if (closes) directory.add(entry);
+      if (directory.hasExcess) await directory.spill();
+      offset += lengthOf(pieces);
+      yield pieces;
     }
-    const { kind, job, compressed } = step;
-    const { entry } = job;
-    const [opens, closes] = [kind === 'whole' || kind === 'head', kind === 'whole' || kind === 'tail'];
-    const pieces = job.cipher?.encryptPieces(compressed, closes) ?? compressed;
-    if (job.compression) entry.compressedSize += lengthOf(pieces);
-    if (opens) {
-      entry.offset = offset;
-      pieces.unshift(entry.localHeader());
-    }
-    if (kind === 'tail' && entry.isStreamed) pieces.push(entry.dataDescriptor());
-    if (closes) directory.add(entry);
-    offset += lengthOf(pieces);
-    yield pieces;
+    for await (const page of directory.finish(offset, options)) yield [page];
+  } finally {
+    directory.discard();
   }
-  for (const page of directory.finish(offset, options)) yield [page];
 }
 
 async function* stepsOf(

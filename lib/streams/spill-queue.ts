@@ -1,9 +1,9 @@
 import type { FileHandle } from 'node:fs/promises';
-import { ignore } from '../abort.js';
-import { KiB } from '../chunks.js';
-import { openTemporaryFile, temporaryFileFailed } from '../spool.js';
+import { ignore } from './abort.js';
+import { KiB } from './chunks.js';
+import { openTemporaryFile, temporaryFileFailed } from './spool.js';
 
-const PAGE_SIZE = 64 * KiB;
+export const PAGE_SIZE = 64 * KiB;
 
 /** One temporary file for all queues, since a file for each would double the handles that stalled downloads hold. */
 class SpillFile {

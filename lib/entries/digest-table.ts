@@ -1,0 +1,78 @@
+import { hash } from 'node:crypto';
+import { readSync } from 'node:fs';
+import type { FileHandle } from 'node:fs/promises';
+import { temporaryFileFailed } from '../streams/spool.js';
+
+/** 64 bits of a key's hash. The second half is never 0, which marks a free slot. */
+export type Digest = readonly [number, number];
+
+const SLOT_BYTES = 8;
+const SLOTS_PER_READ = 64;
+
+export function digestOf(key: string): Digest {
+  const bytes = hash('sha256', key, 'buffer');
+  return [bytes.readInt32LE(0), bytes.readInt32LE(4) || 1];
+}
+
+/** A hash table of digests that never grows. Once it is full, it can be moved to a file and searched there. */
+export class DigestTable {
+  /** All the slots, or those last read from the file. */
+  private words: Int32Array;
+  private stored: { file: FileHandle; position: number } | undefined;
+  private size = 0;
+
+  /** `slots` is a power of two. */
+  constructor(readonly slots: number) {
+    this.words = new Int32Array(2 * slots);
+  }
+
+  get isFull(): boolean {
+    return this.size >= this.slots * 0.75;
+  }
+
+  get byteLength(): number {
+    return this.slots * SLOT_BYTES;
+  }
+
+  has(digest: Digest): boolean {
+    return this.words[this.find(digest) + 1] !== 0;
+  }
+
+  /** The table must not be full. */
+  add(digest: Digest): void {
+    const at = this.find(digest);
+    if (this.words[at + 1] === 0) this.size++;
+    this.words.set(digest, at);
+  }
+
+  /** The slots stay in memory until all are written, and for good if they cannot be. */
+  async moveTo(file: FileHandle, position: number): Promise<void> {
+    const { bytesWritten } = await file.write(new Uint8Array(this.words.buffer), 0, this.byteLength, position);
+    if (bytesWritten < this.byteLength) return;
+    this.words = new Int32Array(2 * SLOTS_PER_READ);
+    this.stored = { file, position };
+  }
+
+  /** The place in `words` of the digest, or else of the free slot for it. */
+  private find([first, second]: Digest): number {
+    const { words, slots } = this;
+    const slotsAtHand = words.length / 2;
+    const home = first & (slots - 1);
+    for (let slot = home; ; slot = (slot + 1) % slots) {
+      const at = 2 * (slot % slotsAtHand);
+      if (this.stored && (slot === home || at === 0)) this.load(slot - at / 2);
+      if (words[at + 1] === 0 || (words[at] === first && words[at + 1] === second)) return at;
+    }
+  }
+
+  /** A read from the page cache takes a microsecond or two, and a trip to the thread pool many times that. */
+  private load(slot: number): void {
+    const { words, stored } = this;
+    try {
+      const length = readSync(stored!.file.fd, words, 0, words.byteLength, stored!.position + slot * SLOT_BYTES);
+      if (length < words.byteLength) throw new Error('it ended early');
+    } catch (error) {
+      temporaryFileFailed(error);
+    }
+  }
+}
