@@ -89,6 +89,8 @@ export default async function cloud() {
     photos(2000, 20_000),
     {},
     readers,
+    // CPU time varies by more than this target's margin from one round to the next.
+    { rounds: 9 },
   );
   target(
     `2,000 objects: the bare SDK takes 1.3x our CPU time (${times(bare.cpuMs / small.cpuMs)})`,
@@ -101,7 +103,6 @@ export default async function cloud() {
   await race('One incompressible object of 1 GiB', photos(1, 1024 * MiB), LINK, ['ours', 'ours, saved to S3'], once);
   await race('One text object of 256 MiB', largeText(256 * MiB), LINK, ['ours', 'ours, saved to S3'], once);
   const { ours } = await race('50 zips at once, of one object of 32 MiB', photos(1, 32 * MiB), LINK, ['ours'], {
-    ...once,
     count: 50,
   });
   target('50 zips at once: under 512 MiB and 20 ms of delay', ours.peakMiB < 512 && ours.delayMs < 20);

@@ -2,9 +2,9 @@ import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { largeText, MiB, mixedTree, scratch } from '../support/fixtures.mjs';
-import { measure } from '../support/measure.mjs';
+import { measure, shell } from '../support/measure.mjs';
 import { memory, seconds, table, target } from '../support/report.mjs';
-import { digestsOfArchive, verify } from '../support/verify.mjs';
+import { verify } from '../support/verify.mjs';
 
 const WRITERS = new URL('../contenders/writers.mjs', import.meta.url);
 const LOADS = new URL('../contenders/loads.mjs', import.meta.url);
@@ -23,15 +23,17 @@ export default async function memoryUse() {
   }
   rmSync(large, { recursive: true });
 
-  for (const count of [100_000, 1_000_000]) {
+  for (const count of [100_000, 1_000_000, 5_000_000]) {
     runs.push({
       work: `${count.toLocaleString('en')} entries`,
-      limit: 400,
+      limit: 256,
       ...(await measure(LOADS, 'manyEntries', { root: scratch, output, count })),
     });
-    assert.equal((await digestsOfArchive(output)).length, count);
+    // Python would hold the whole directory in memory.
+    const { stdout } = await shell(`unzip -t ${output} | grep -c ' OK$'`);
+    assert.equal(Number(stdout), count);
   }
-  const growth = runs.at(-1).ms / runs.at(-2).ms;
+  const growth = runs.at(-2).ms / runs.at(-3).ms;
 
   const root = mixedTree();
   runs.push({

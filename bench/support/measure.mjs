@@ -28,12 +28,18 @@ export async function shell(command, options) {
 
 export const isInstalled = (program) => shell(`command -v ${program}`).then(Boolean, () => false);
 
-/** Runs the contenders in turns, so that a slow minute hits them all, and gives each one's median round. */
+/** Runs the contenders in turns, so that a slow minute hits them all, and gives the median of each figure. */
 export async function inTurns(contenders, rounds = ROUNDS) {
   const results = Object.fromEntries(Object.keys(contenders).map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
     for (const [name, run] of Object.entries(contenders)) results[name].push(await run(round));
   }
-  const median = (runs) => runs.sort((a, b) => a.ms - b.ms)[runs.length >> 1];
-  return Object.fromEntries(Object.entries(results).map(([name, runs]) => [name, median(runs)]));
+  return Object.fromEntries(Object.entries(results).map(([name, runs]) => [name, medianOf(runs)]));
+}
+
+/** What is not a figure comes from the round with the median time. */
+function medianOf(runs) {
+  const middleBy = (key) => runs.toSorted((a, b) => a[key] - b[key])[runs.length >> 1];
+  const figures = Object.keys(runs[0]).filter((key) => typeof runs[0][key] === 'number');
+  return { ...middleBy('ms'), ...Object.fromEntries(figures.map((key) => [key, middleBy(key)[key]])) };
 }

@@ -10,8 +10,9 @@ const SLOT_BYTES = 8;
 const SLOTS_PER_READ = 64;
 
 export function digestOf(key: string): Digest {
-  const bytes = hash('sha256', key, 'buffer');
-  return [bytes.readInt32LE(0), bytes.readInt32LE(4) || 1];
+  // Making a Buffer would take longer than the hashing.
+  const hex = hash('sha256', key);
+  return [parseInt(hex.slice(0, 8), 16) | 0, parseInt(hex.slice(8, 16), 16) | 0 || 1];
 }
 
 /** A hash table of digests that never grows. Once it is full, it can be moved to a file and searched there. */
