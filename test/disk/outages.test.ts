@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { StorageError } from 'nestjs-storage-archiver';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { noise, putAll, start, tempFolder } from '../support/app.js';
+import { descriptorsBelow, noise, putAll, start, tempFolder } from '../support/app.js';
 import { cloudConfig, gcsError, isDownload, s3Error, startCloud } from '../support/clouds.js';
 import { startExports } from '../support/exports.js';
 import { mapDriver } from '../support/map-driver.js';
@@ -220,6 +220,29 @@ test('a missing temporary folder is our failure, and is named', async () => {
       message: expect.stringContaining(missing),
     });
   }
+});
+
+test.runIf(process.platform === 'linux').each([
+  ['s3', 1],
+  ['s3', 34],
+  ['azure', 1],
+  ['azure', 34],
+])('on %s, a part of %i MiB that its temporary file loses fails the upload at once', async (kind, size) => {
+  const { disk, direct, proxy } = await startCloud(kind, { partSize: 33 * 2 ** 20 });
+  const folder = tempFolder();
+  vi.stubEnv('TMPDIR', folder);
+  onTestFinished(() => vi.unstubAllEnvs());
+  proxy.rule = ({ body }) => {
+    if (body.length < Math.min(size, 33) * 2 ** 20) return undefined;
+    for (const { descriptor } of descriptorsBelow(folder)) fs.ftruncateSync(descriptor, 2 ** 19);
+    return s3Error(503, 'ServerBusy');
+  };
+  await expect(disk.put('a', Readable.from([noise(size * 2 ** 20)]))).rejects.toMatchObject({
+    code: 'IO_ERROR',
+    message: expect.stringContaining('temporary file'),
+  });
+  expect(await direct.exists('a')).toBe(false);
+  await expect.poll(() => [proxy.busy.size, descriptorsBelow(folder)]).toEqual([0, []]);
 });
 
 test('a write whose folder is deleted meanwhile is not "no such file"', async () => {

@@ -70,10 +70,15 @@ export function prose(size, seed = 0) {
 
 /** The files that this process holds open below a folder. Only Linux tells; elsewhere this finds none. */
 export function openFiles(folder) {
+  return descriptorsBelow(folder).map(({ path }) => path);
+}
+
+export function descriptorsBelow(folder) {
   if (process.platform !== 'linux') return [];
-  return readdirSync('/proc/self/fd').flatMap((descriptor) => {
+  return readdirSync('/proc/self/fd').flatMap((name) => {
     try {
-      return [readlinkSync(`/proc/self/fd/${descriptor}`)].filter((path) => path.startsWith(folder));
+      const path = readlinkSync(`/proc/self/fd/${name}`);
+      return path.startsWith(folder) ? [{ path, descriptor: Number(name) }] : [];
     } catch {
       return [];
     }

@@ -1,11 +1,10 @@
 import type { BlockBlobUploadResponse, HttpRequestBody } from '@azure/storage-blob';
 import { randomUUID } from 'node:crypto';
-import { Readable } from 'node:stream';
 import { StorageError } from '../../common/storage-error.js';
 import { attributesOf } from '../../disk/attributes.js';
 import type { PutOptions } from '../../disk/filesystem.contract.js';
 import type { DriverFile, WriteHints } from '../../disk/storage-driver.js';
-import { childController, FINISHED, ignore } from '../../streams/abort.js';
+import { childController, FINISHED } from '../../streams/abort.js';
 import { MiB } from '../../streams/chunks.js';
 import { TRANSFERS } from '../../streams/memory-share.js';
 import { runAhead, toArray } from '../../streams/run-ahead.js';
@@ -62,12 +61,16 @@ export async function upload(
   const writer = randomUUID();
   let [size, blocksUnderWay] = [0, 0];
 
+  function payloadOf(part: Part): HttpRequestBody {
+    return Buffer.isBuffer(part.store) ? (part.bytes() as Buffer) : () => cutter.streamOf(part, work);
+  }
+
   async function sendWhole(part: Part): Promise<BlockBlobUploadResponse> {
     size = part.length;
     const blobHTTPHeaders = { ...headers, blobContentMD5: await md5Of(part) };
     return container.call(
       (abortSignal) => blob.upload(payloadOf(part), size, { ...settings, blobHTTPHeaders, abortSignal }),
-      { ...limits, stretch: stretchForUpload(size) },
+      { ...limits, signal: work.signal, stretch: stretchForUpload(size) },
     );
   }
 
@@ -113,10 +116,4 @@ export async function upload(
 async function md5Of(part: Part): Promise<Buffer | undefined> {
   const { md5 } = await part.hashes();
   return md5 ? Buffer.from(md5, 'base64') : undefined;
-}
-
-function payloadOf(part: Part): HttpRequestBody {
-  if (Buffer.isBuffer(part.store)) return part.bytes() as Buffer;
-  // A try that was given up may still be reading when the part is released.
-  return () => Readable.from(part.bytes(), { objectMode: false }).on('error', ignore);
 }

@@ -1,4 +1,6 @@
 import { getFips } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { ignore } from '../../streams/abort.js';
 import { chunksOf, MiB } from '../../streams/chunks.js';
 import { type HashAlgorithm, startHashes } from '../../streams/hashing/digest.js';
 import { prime } from '../../streams/run-ahead.js';
@@ -80,6 +82,18 @@ export class PartCutter {
     }
     part.isLast = true;
     yield part;
+  }
+
+  /** For an SDK, which takes no notice if a body fails, and would wait out its time limit. So that aborts `upload`. */
+  streamOf(part: Part, upload: AbortController): Readable {
+    const chunks = chunksOf(part.bytes());
+    const next = (): Promise<IteratorResult<Buffer>> =>
+      chunks.next().catch((error: unknown) => {
+        // A try that was given up may still be reading when the part is released.
+        if (this.held.has(part)) upload.abort(error);
+        throw error;
+      });
+    return Readable.from({ [Symbol.asyncIterator]: () => ({ next }) }, { objectMode: false }).on('error', ignore);
   }
 
   async release(part: Part): Promise<void> {

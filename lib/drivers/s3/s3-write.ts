@@ -1,10 +1,10 @@
 import type { CreateMultipartUploadCommandInput, ServerSideEncryption, StorageClass } from '@aws-sdk/client-s3';
-import { Readable } from 'node:stream';
+import type { Readable } from 'node:stream';
 import { attributesOf } from '../../disk/attributes.js';
 import { unquote } from '../../disk/conditions.js';
 import type { PutOptions, Visibility } from '../../disk/filesystem.contract.js';
 import type { DriverFile, WriteHints } from '../../disk/storage-driver.js';
-import { ignore } from '../../streams/abort.js';
+import { childController, FINISHED } from '../../streams/abort.js';
 import { MiB } from '../../streams/chunks.js';
 import { TRANSFERS } from '../../streams/memory-share.js';
 import { DEFAULT_CONNECTIONS, DEFAULT_PART_SIZE } from '../cloud/cloud-config.js';
@@ -51,7 +51,6 @@ export async function upload(
   options: PutOptions & WriteHints,
 ): Promise<DriverFile> {
   const { sdk, client } = bucket;
-  const { signal } = options;
   const object = newObject(config, key, options);
   const conditions = new WriteConditions(bucket, options, stat);
   const cutter = new PartCutter((index) => partSizeAt(index, config.partSize ?? DEFAULT_PART_SIZE, options.size));
@@ -61,12 +60,14 @@ export async function upload(
     // One that waits in a temporary file takes no memory, but is not free either.
     weigh: (part: Part) => Math.min(part.length, 16 * MiB),
   };
+  const work = childController(options.signal);
+  const { signal } = work;
   let [size, partsUnderWay] = [0, 0];
 
   async function sendWhole(part: Part): Promise<string> {
     size = part.length;
     const limits = { signal, stretch: stretchForUpload(size), isConditionalWrite: conditions.areSet };
-    const payload = await payloadOf(part);
+    const payload = await payloadOf(part, () => cutter.streamOf(part, work));
     const { ETag } = await conditions.send((headers) =>
       bucket.call(
         (http) =>
@@ -91,7 +92,7 @@ export async function upload(
     size += part.length;
     TRANSFERS.set(window, ++partsUnderWay > 0);
     try {
-      const payload = await payloadOf(part);
+      const payload = await payloadOf(part, () => cutter.streamOf(part, work));
       const { ETag } = await bucket.call(
         (http) =>
           client.send(
@@ -114,6 +115,7 @@ export async function upload(
   } catch (error) {
     throw fromWriteError(error, options);
   } finally {
+    work.abort(FINISHED);
     await cutter.close();
   }
 }
@@ -121,14 +123,15 @@ export async function upload(
 type Payload = { Body: Buffer | Readable; ContentLength: number; ContentMD5?: string };
 
 /** Hashes a part, and gives the function that makes a command for each try at sending it. */
-async function payloadOf(part: Part): Promise<<Command extends object>(make: (input: Payload) => Command) => Command> {
+async function payloadOf(
+  part: Part,
+  stream: () => Readable,
+): Promise<<Command extends object>(make: (input: Payload) => Command) => Command> {
   const { md5, sha256 } = await part.hashes('sha256');
   // Without this header, the SDK would hash the part again to sign it, on the main thread.
   const signed = Buffer.from(sha256!, 'base64').toString('hex');
   return (make) => {
-    const bytes = part.bytes();
-    // A try that was given up may still be reading when the part is released.
-    const Body = Buffer.isBuffer(bytes) ? bytes : Readable.from(bytes, { objectMode: false }).on('error', ignore);
+    const Body = Buffer.isBuffer(part.store) ? (part.bytes() as Buffer) : stream();
     const command = make({ Body, ContentLength: part.length, ContentMD5: md5 });
     return adjusted(command, ({ headers }) => (headers['x-amz-content-sha256'] = signed));
   };
