@@ -1,4 +1,3 @@
-import type { FileHandle } from 'node:fs/promises';
 import { ignore, onAbort } from '../streams/abort.js';
 import { openTemporaryFile } from '../streams/spool.js';
 import { type Digest, digestOf, DigestTable } from './digest-table.js';
@@ -17,17 +16,15 @@ const MOST_SLOTS = 2 ** 21;
 
 /**
  * A set whose memory is bounded. It keeps the first keys as they are, and of the others 8 bytes of a hash, which from two
- * million on go to a temporary file. Of ten million keys, two pass for one with a chance of 3 in a million.
+ * million on go to temporary files. Of ten million keys, two pass for one with a chance of 3 in a million.
  */
 export class DigestSet implements KeySet {
   private readonly whole = new Set<string>();
   private readonly tables: DigestTable[] = [];
-  private file: Promise<FileHandle> | undefined;
-  private fileSize = 0;
   /** A key is added right after it has been looked for. */
   private last: { key: string; digest: Digest } | undefined;
 
-  /** The file is closed when `lifetime` aborts. */
+  /** The files are closed when `lifetime` aborts. */
   constructor(private readonly lifetime: AbortSignal) {}
 
   has(key: string): boolean {
@@ -53,12 +50,8 @@ export class DigestSet implements KeySet {
   }
 
   private async store(table: DigestTable): Promise<void> {
-    const position = this.fileSize;
-    this.fileSize += table.byteLength;
-    if (!this.file) {
-      const file = (this.file = openTemporaryFile('wx+'));
-      onAbort(this.lifetime, () => void file.then((handle) => handle.close()).catch(ignore));
-    }
-    await table.moveTo(await this.file, position);
+    const file = await openTemporaryFile('wx+');
+    onAbort(this.lifetime, () => void file.close().catch(ignore));
+    await table.moveTo(file);
   }
 }

@@ -19,7 +19,7 @@ export function digestOf(key: string): Digest {
 export class DigestTable {
   /** All the slots, or those last read from the file. */
   private words: Int32Array;
-  private stored: { file: FileHandle; position: number } | undefined;
+  private file: FileHandle | undefined;
   private size = 0;
 
   /** `slots` is a power of two. */
@@ -29,10 +29,6 @@ export class DigestTable {
 
   get isFull(): boolean {
     return this.size >= this.slots * 0.75;
-  }
-
-  get byteLength(): number {
-    return this.slots * SLOT_BYTES;
   }
 
   has(digest: Digest): boolean {
@@ -47,11 +43,10 @@ export class DigestTable {
   }
 
   /** The slots stay in memory until all are written, and for good if they cannot be. */
-  async moveTo(file: FileHandle, position: number): Promise<void> {
-    const { bytesWritten } = await file.write(new Uint8Array(this.words.buffer), 0, this.byteLength, position);
-    if (bytesWritten < this.byteLength) return;
+  async moveTo(file: FileHandle): Promise<void> {
+    await file.writeFile(new Uint8Array(this.words.buffer));
     this.words = new Int32Array(2 * SLOTS_PER_READ);
-    this.stored = { file, position };
+    this.file = file;
   }
 
   /** The place in `words` of the digest, or else of the free slot for it. */
@@ -61,16 +56,16 @@ export class DigestTable {
     const home = first & (slots - 1);
     for (let slot = home; ; slot = (slot + 1) % slots) {
       const at = 2 * (slot % slotsAtHand);
-      if (this.stored && (slot === home || at === 0)) this.load(slot - at / 2);
+      if (this.file && (slot === home || at === 0)) this.load(slot - at / 2);
       if (words[at + 1] === 0 || (words[at] === first && words[at + 1] === second)) return at;
     }
   }
 
   /** A read from the page cache takes a microsecond or two, and a trip to the thread pool many times that. */
   private load(slot: number): void {
-    const { words, stored } = this;
+    const { words, file } = this;
     try {
-      const length = readSync(stored!.file.fd, words, 0, words.byteLength, stored!.position + slot * SLOT_BYTES);
+      const length = readSync(file!.fd, words, 0, words.byteLength, slot * SLOT_BYTES);
       if (length < words.byteLength) throw new Error('it ended early');
     } catch (error) {
       temporaryFileFailed(error);

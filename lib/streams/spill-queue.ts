@@ -12,6 +12,11 @@ class SpillFile {
   private readonly freePages: number[] = [];
   private pages = 0;
 
+  constructor() {
+    // Whatever kept it from opening may pass, so the next page asks for another file.
+    this.handle.catch(() => this.retire());
+  }
+
   take(): number {
     return this.freePages.pop() ?? this.pages++;
   }
@@ -19,8 +24,12 @@ class SpillFile {
   /** The file goes with its last page. */
   free(page: number): void {
     if (this.freePages.push(page) < this.pages) return;
-    if (SpillFile.current === this) SpillFile.current = undefined;
+    this.retire();
     this.handle.then((file) => file.close()).catch(ignore);
+  }
+
+  private retire(): void {
+    if (SpillFile.current === this) SpillFile.current = undefined;
   }
 }
 

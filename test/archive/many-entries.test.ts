@@ -1,7 +1,8 @@
+import { ftruncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { openFiles, start, tempFolder } from '../support/app.js';
+import { descriptorsBelow, openFiles, start, tempFolder } from '../support/app.js';
 import { digestsOf, saved, sha256, ZIP_READERS } from '../support/outside-readers.js';
 import { needs } from '../support/programs.js';
 import { namesIn } from '../support/readers.js';
@@ -45,6 +46,30 @@ describe.runIf(process.platform === 'linux')('a zip directory of 12 MiB', () => 
     await expect.poll(() => openFiles(folder)).toEqual([]);
     vi.stubEnv('TMPDIR', join(folder, 'missing'));
     expect(sha256(await buffer(await archiver.createZip(ENTRIES)))).toBe(sha256(spilled));
+  });
+
+  test('reaches the disk again after an open has failed, while that archive still runs', async () => {
+    const [{ archiver }, folder] = [await start(), ownTemporaryFolder()];
+    vi.stubEnv('TMPDIR', join(folder, 'missing'));
+    const held = await archiver.createZip(ENTRIES);
+    // By its first megabyte, all of its entries are written and its directory is on its way.
+    const chunks = held.iterator();
+    for (let length = 0; length < 1e6;) length += (await chunks.next()).value.length;
+    vi.stubEnv('TMPDIR', folder);
+    expect(await namesIn(archiver.createZip(untilSpilled(folder)))).toHaveLength(ENTRIES.length);
+    held.destroy();
+    await expect.poll(() => openFiles(folder)).toEqual([]);
+  });
+
+  test('fails loudly if the temporary file loses its bytes', async () => {
+    const [{ archiver }, folder] = [await start(), ownTemporaryFolder()];
+    const chunks = (await archiver.createZip(untilSpilled(folder))).iterator();
+    for (let length = 0; length < 1e6;) length += (await chunks.next()).value.length;
+    ftruncateSync(descriptorsBelow(folder)[0].descriptor);
+    await expect(buffer(chunks)).rejects.toMatchObject({
+      code: 'IO_ERROR',
+      message: expect.stringContaining('temporary file'),
+    });
   });
 
   test.each([
