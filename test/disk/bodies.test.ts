@@ -252,3 +252,12 @@ test('a generator may fill one buffer again and again', async () => {
   const app = await start(cloudConfig('s3'));
   for (const take of Object.values(TAKERS)) expect(sha256(await take(app, refilled()))).toBe(sha256(BYTES));
 });
+
+test("what `get` gives is not the chunk that a driver's stream gave", async () => {
+  const [driver, kept] = [mapDriver(), Buffer.alloc(20_000, 'a')];
+  driver.objects.set('a', { bytes: kept });
+  const read = async (...args) => ({ ...(await driver.read(...args)), body: Readable.from([kept]) });
+  const { disk } = await start({ driver: { ...driver, read } });
+  (await disk.get('a')).fill('b');
+  expect((await disk.getText('a')).slice(0, 3)).toBe('aaa');
+});

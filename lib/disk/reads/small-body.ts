@@ -1,3 +1,4 @@
+import { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { timedOut } from '../../common/retry.js';
 import { ignore, onAbort } from '../../streams/abort.js';
@@ -35,7 +36,7 @@ export function takeSmallBody(
       clearTimeout(clock);
       detach();
       body.off('close', settle);
-      if (received === length && !failure) resolve(joined(chunks));
+      if (received === length && !failure) resolve(joined(chunks, body));
       else resolve(Readable.from(replay(), { objectMode: false, highWaterMark: 0 }));
     }
 
@@ -50,8 +51,9 @@ export function takeSmallBody(
   });
 }
 
-/** A chunk that is part of a larger buffer is copied, or it would keep all of that alive. */
-function joined(chunks: Buffer[]): Buffer {
+/** A driver may use its chunk again, as an HTTP response does not. One that is part of a larger buffer keeps that alive. */
+function joined(chunks: Buffer[], body: Readable): Buffer {
   const [first] = chunks;
-  return chunks.length === 1 && first!.length === first!.buffer.byteLength ? first! : Buffer.concat(chunks);
+  const isOurs = chunks.length === 1 && body instanceof IncomingMessage && first!.length === first!.buffer.byteLength;
+  return isOurs ? first! : Buffer.concat(chunks);
 }

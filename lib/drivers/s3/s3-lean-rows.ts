@@ -34,11 +34,16 @@ export async function takePlainRows(xml: string, rows: ListedRow[]): Promise<str
 }
 
 function plainRowOf(xml: string): ListedRow | undefined {
-  const Key = KEY.exec(xml)?.[1];
+  const key = KEY.exec(xml)?.[1];
   const size = SIZE.exec(xml)?.[1];
-  const ETag = ETAG.exec(xml)?.[2];
+  const etag = ETAG.exec(xml)?.[2];
   const time = Date.parse(TIME.exec(xml)?.[1] ?? '');
   // A row that is never closed would take the next one with it.
-  const isPlain = Key && size && ETag && !Number.isNaN(time) && !xml.includes(ROW_START, 1);
-  return isPlain ? { Key, Size: Number(size), LastModified: new Date(time), ETag } : undefined;
+  if (!key || !size || !etag || Number.isNaN(time) || xml.includes(ROW_START, 1)) return undefined;
+  return { Key: copyOf(key), Size: Number(size), LastModified: new Date(time), ETag: copyOf(etag) };
+}
+
+/** A part of a string keeps all of it alive, and a caller may keep one row of each page. */
+function copyOf(text: string): string {
+  return Buffer.from(text).toString();
 }
