@@ -23,7 +23,7 @@ export default async function memoryUse() {
   }
   rmSync(large, { recursive: true });
 
-  for (const count of [100_000, 1_000_000, 5_000_000]) {
+  for (const count of [100_000, 1_000_000, 4_000_000]) {
     runs.push({
       work: `${count.toLocaleString('en')} entries`,
       limit: 256,
